@@ -1,0 +1,66 @@
+"""Differentiable Bayesian space-time statistics in PyTorch."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from torchst.errors import (
+    ApproximationWarning,
+    ConfigError,
+    ConvergenceWarning,
+    DataError,
+    DataWarning,
+    ModelError,
+    NumericalError,
+    SolverError,
+    StorageError,
+    TorchstError,
+    TorchstWarning,
+)
+
+if TYPE_CHECKING:
+    from torchst import datasets, kernels, likelihoods, linalg, plot, scores
+    from torchst.data.data import Data
+    from torchst.model import Effect, Fit, Model, Prediction, load
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ApproximationWarning",
+    "ConfigError",
+    "ConvergenceWarning",
+    "Data",
+    "DataError",
+    "DataWarning",
+    "Effect",
+    "Fit",
+    "Model",
+    "ModelError",
+    "NumericalError",
+    "Prediction",
+    "SolverError",
+    "StorageError",
+    "TorchstError",
+    "TorchstWarning",
+    "datasets",
+    "kernels",
+    "likelihoods",
+    "linalg",
+    "load",
+    "plot",
+    "scores",
+]
+
+_HOMES = {"Data": "data.data"} | dict.fromkeys(["Effect", "Fit", "Model", "Prediction", "load"], "model")
+
+
+def __getattr__(name: str) -> Any:
+    # Importing torch takes seconds, which `torchst --help` should not pay.
+    if name in _HOMES:
+        return getattr(import_module(f"torchst.{_HOMES[name]}"), name)
+    if name in __all__:
+        return import_module(f"torchst.{name}")
+    raise AttributeError(f"module 'torchst' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

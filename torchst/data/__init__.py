@@ -1,0 +1,1 @@
+"""Tables, time axes, coordinates and formulas."""

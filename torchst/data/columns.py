@@ -1,0 +1,93 @@
+"""Checks and conversions of single columns, with messages that point at the row."""
+
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+
+from torchst.errors import DataError, unknown
+
+# The name of an index that holds the line numbers of a file.
+LINE = "line in file"
+
+
+def require_columns(frame: pd.DataFrame, names: Iterable[str]) -> None:
+    """Refuse a table that lacks one of the columns, or has it twice."""
+    for name in names:
+        count = list(frame.columns).count(name)
+        if count == 0:
+            raise DataError(unknown("column", name, frame.columns))
+        if count > 1:
+            raise DataError(f"The table has {count} columns named {name!r}. Rename or drop all but one.")
+
+
+def where(column: pd.Series, bad: np.ndarray) -> str:
+    """The first flagged row, as the user would look for it, and how many more there are."""
+    rows = column.index[np.asarray(bad)]
+    if column.index.name == LINE:
+        rows = rows.sort_values()
+    more = f" (and {len(rows) - 1} more)" if len(rows) > 1 else ""
+    return f"{'line' if column.index.name == LINE else 'row'} {rows[0]}{more}"
+
+
+def refuse(column: pd.Series, bad: np.ndarray, problem: str, remedy: str = "") -> None:
+    """Raise if any row is flagged, naming the column, the value and the row."""
+    if np.any(bad):
+        flagged = column[np.asarray(bad)]
+        value = (flagged.sort_index() if column.index.name == LINE else flagged).iloc[0]
+        shown = repr(value) if isinstance(value, str) else value
+        raise DataError(
+            f"Column {column.name!r} has {shown} in {where(column, bad)}, {problem}. {remedy}".strip()
+        )
+
+
+def require_complete(column: pd.Series, remedy: str = "Fill it in or drop the row.") -> None:
+    """Refuse a column with missing values."""
+    if column.isna().any():
+        raise DataError(f"Column {column.name!r} is missing in {where(column, column.isna())}. {remedy}")
+
+
+def parse_numbers(column: pd.Series) -> np.ndarray:
+    """Floats, with NaN wherever the value is missing or is not a number."""
+    if pd.api.types.is_numeric_dtype(column) and not pd.api.types.is_complex_dtype(column):
+        return column.to_numpy(dtype=float, na_value=np.nan)
+    # Python's parser rounds correctly, which pandas' own does not always do.
+    codes, distinct = pd.factorize(column)
+    return np.array([*map(_parse_number, distinct), np.nan])[codes]
+
+
+def numbers(column: pd.Series) -> np.ndarray:
+    """Finite floats, with NaN for missing values. Anything else is refused."""
+    values = parse_numbers(column)
+    remedy = "Correct it, or if it marks a missing value, name it in na_values when reading the file."
+    refuse(column, np.isnan(values) & column.notna().to_numpy(), "which is not a number", remedy)
+    refuse(column, np.isinf(values), "which is not finite")
+    return values
+
+
+def labels(column: pd.Series) -> np.ndarray:
+    """Identifiers as text, so that 7, 7.0 and "7" name one site."""
+    require_complete(column)
+    codes, distinct = pd.factorize(column)
+    return np.array([label(value) for value in distinct], dtype=object)[codes]
+
+
+def label(value: object) -> str:
+    """One identifier as text."""
+    return str(int(value)) if isinstance(value, float | np.floating) and value.is_integer() else str(value)
+
+
+def sorted_labels(names: np.ndarray) -> list[str]:
+    """The distinct labels, in numeric order if they are all numbers."""
+    distinct = sorted(set(names))
+    values = np.array([_parse_number(name) for name in distinct])
+    return distinct if np.isnan(values).any() else [distinct[i] for i in np.argsort(values, kind="stable")]
+
+
+def _parse_number(value: object) -> float:
+    if isinstance(value, str) and "_" in value:
+        return np.nan
+    try:
+        return float(value)  # type: ignore[arg-type]
+    except (TypeError, ValueError):
+        return np.nan

@@ -1,0 +1,117 @@
+"""Design matrices and offsets."""
+
+import warnings
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic.errors import DataMismatchWarning, FormulaicError
+
+from torchst.data.columns import (
+    label,
+    labels,
+    numbers,
+    parse_numbers,
+    refuse,
+    require_columns,
+    require_complete,
+    where,
+)
+from torchst.data.formula import CONTEXT, Formula
+from torchst.errors import DataError, listing
+
+INTERCEPT = "Intercept"
+
+
+class Covariates:
+    """The right side of a formula, with the factor levels and spline bases of the fitted rows.
+
+    `names` (p), `matrix` (N, p) and `offset` (N,) describe those rows. Columns in `label_columns`
+    are factors even if they hold numbers.
+    """
+
+    def __init__(self, formula: Formula, frame: pd.DataFrame, label_columns: Collection[str | None]) -> None:
+        self._formula, self._label_columns = formula, label_columns
+        self._require(frame)
+        self._levels = {name: self._find_levels(frame[name]) for name in formula.columns}
+        table = self._evaluate(formula.terms, frame)
+        self._spec = table.model_spec
+        self.names = [str(name) for name in table.columns if name not in formula.offsets]
+        self.matrix, self.offset = self._split(table, frame)
+
+    def encode(self, frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+        """The design matrix (M, p) and offset (M,) of other rows."""
+        self._require(frame)
+        return self._split(self._evaluate(self._spec, frame), frame)
+
+    def require_full_rank(self) -> None:
+        """Refuse collinear columns, and name them."""
+        rows, count = self.matrix.shape
+        if count > rows:
+            raise DataError(f"The formula has {count} coefficients, but only {rows} rows have a response.")
+        norms = np.linalg.norm(self.matrix, axis=0)
+        upper = np.linalg.qr(self.matrix / np.where(norms > 0, norms, 1), mode="r")
+        for last in np.flatnonzero(np.abs(np.diag(upper)) < 1e-9)[:1]:
+            weights = np.abs(np.linalg.solve(upper[:last, :last], upper[:last, last]))
+            others = [self.names[i] for i in np.flatnonzero(weights > 1e-6)]
+            cause = f"is a linear combination of {listing(others)}" if others else "is zero"
+            raise DataError(
+                f"The covariates are collinear: {self.names[last]!r} {cause} in the rows that have a response. "
+                "Drop a term from the formula."
+            )
+
+    def _require(self, frame: pd.DataFrame) -> None:
+        require_columns(frame, self._formula.columns)
+        for name in self._formula.columns:
+            require_complete(frame[name], "A covariate is needed in every row that is fitted or predicted.")
+
+    def _find_levels(self, column: pd.Series) -> list[Any] | None:
+        """A factor's levels, or None for a numeric column."""
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            return list(column.cat.remove_unused_categories().cat.categories)
+        is_factor = self._formula.columns[column.name] or column.name in self._label_columns
+        if pd.api.types.is_bool_dtype(column) and not is_factor:
+            return None
+        if pd.api.types.is_numeric_dtype(column):
+            return sorted(column.unique().tolist()) if is_factor else None
+        # Mostly numbers means a numeric column with a typo, which must not turn into a factor.
+        if not is_factor and np.mean(np.isnan(parse_numbers(column))) <= 0.5:
+            return None
+        return sorted(set(labels(column)))
+
+    def _evaluate(self, source: Any, frame: pd.DataFrame) -> pd.DataFrame:
+        table = pd.DataFrame(index=pd.RangeIndex(len(frame)))
+        for name, levels in self._levels.items():
+            if levels is None:
+                table[name] = numbers(frame[name])
+                continue
+            codes = pd.Index(map(label, levels)).get_indexer(labels(frame[name]))
+            refuse(
+                frame[name],
+                codes < 0,
+                "a level with no observed response",
+                f"Known levels: {listing(levels)}.",
+            )
+            table[name] = pd.Categorical.from_codes(codes, levels)
+        try:
+            with warnings.catch_warnings(), np.errstate(all="ignore"):
+                warnings.simplefilter("error", DataMismatchWarning)
+                options = {"na_action": "ignore"} if source is self._formula.terms else {}
+                return source.get_model_matrix(table, context=CONTEXT, **options)
+        except (FormulaicError, DataMismatchWarning, ValueError, TypeError) as error:
+            raise DataError(f"Cannot evaluate the formula {self._formula.text!r}: {error}") from error
+
+    def _split(self, table: pd.DataFrame, frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+        if table.shape[1] == 0:
+            return np.zeros((len(frame), 0)), np.zeros(len(frame))
+        for name in self._formula.offsets:
+            if name not in table:
+                raise DataError(f"{name} must be numeric.")
+        for name in table.columns:
+            bad = ~np.isfinite(table[name].to_numpy(dtype=float))
+            if bad.any():
+                raise DataError(f"The term {name!r} is not finite in {where(frame.iloc[:, 0], bad)}.")
+        return table[self.names].to_numpy(dtype=float), table[self._formula.offsets].to_numpy(
+            dtype=float
+        ).sum(1)

@@ -1,0 +1,185 @@
+"""A long table of space-time observations."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from torchst.data.columns import LINE, labels, require_columns
+from torchst.data.coordinates import read_positions, require_one_position
+from torchst.data.table import read_table
+from torchst.data.times import parse_times
+from torchst.errors import DataError, listing
+
+
+class Rows(NamedTuple):
+    """A checked table with its times (N,), positions (N, d), and site and replicate labels (N,)."""
+
+    table: pd.DataFrame
+    times: pd.Series
+    positions: np.ndarray
+    sites: np.ndarray | None
+    replicates: np.ndarray | None
+
+    def take(self, index: np.ndarray) -> "Rows":
+        """The rows at these positions."""
+        sites, replicates = (None if part is None else part[index] for part in (self.sites, self.replicates))
+        return Rows(self.table.iloc[index], self.times.iloc[index], self.positions[index], sites, replicates)
+
+
+class Data:
+    """A long table with one row for each observation, and the roles of its columns.
+
+    Args:
+        frame: The table. It is copied, so later changes to it have no effect.
+        time: The column of numbers or dates.
+        site: The column of site names. Without it, each position is a site.
+        coords: The columns of planar coordinates, in any one unit.
+        lonlat: The columns of longitude and latitude in degrees, instead of `coords`.
+        replicate: The column that labels repeated fields.
+        date_format: A `strftime` pattern, for dates in text that do not start with the year.
+    """
+
+    def __init__(
+        self,
+        frame: pd.DataFrame,
+        *,
+        time: str,
+        site: str | None = None,
+        coords: Sequence[str] | None = None,
+        lonlat: Sequence[str] | None = None,
+        replicate: str | None = None,
+        date_format: str | None = None,
+    ) -> None:
+        if not isinstance(frame, pd.DataFrame):
+            raise DataError(
+                f"Data takes a pandas DataFrame, not {type(frame).__name__}. For a file, use Data.read."
+            )
+        self.time, self.site, self.replicate, self.date_format = time, site, replicate, date_format
+        self.coords, self.lonlat = _names(coords), _names(lonlat)
+        if bool(self.coords) == bool(self.lonlat):
+            raise DataError("Give exactly one of coords (planar) and lonlat (degrees).")
+        if self.lonlat and len(self.lonlat) != 2:
+            raise DataError(f"lonlat takes two columns, longitude and latitude, not {listing(self.lonlat)}.")
+        axes = [time, *self.position_columns]
+        if len(set(axes)) < len(axes):
+            raise DataError(f"Time and the coordinates must be different columns, not {listing(axes)}.")
+        require_columns(frame, [*axes, *(name for name in (site, replicate) if name is not None)])
+        self._rows = self._check(frame.copy())
+
+    @classmethod
+    def read(
+        cls,
+        path: str | Path,
+        *,
+        time: str,
+        site: str | None = None,
+        coords: Sequence[str] | None = None,
+        lonlat: Sequence[str] | None = None,
+        replicate: str | None = None,
+        date_format: str | None = None,
+        encoding: str | None = None,
+        decimal: str | None = None,
+        na_values: Sequence[str | float] = (),
+    ) -> "Data":
+        """Read a CSV or other delimited file. Site and replicate labels stay text.
+
+        `encoding` is needed for code pages, `decimal` where 1,234 is ambiguous, and `na_values` for
+        markers of missing values beyond an empty cell, NA, N/A, NaN and NULL.
+        """
+        text = [name for name in (site, replicate) if name is not None]
+        expected = [time, *text, *(_names(coords) or ()), *(_names(lonlat) or ())]
+        frame = read_table(
+            path,
+            expected,
+            [time, *text] if date_format else text,
+            encoding=encoding,
+            decimal=decimal,
+            na_values=na_values,
+        )
+        return cls(
+            frame,
+            time=time,
+            site=site,
+            coords=coords,
+            lonlat=lonlat,
+            replicate=replicate,
+            date_format=date_format,
+        )
+
+    @property
+    def frame(self) -> pd.DataFrame:
+        """A copy of the table."""
+        return user_frame(self._rows.table)
+
+    @property
+    def position_columns(self) -> tuple[str, ...]:
+        """The names in `coords` or `lonlat`."""
+        return self.coords or self.lonlat or ()
+
+    @property
+    def roles(self) -> dict[str, Any]:
+        """The keywords that make the same kind of data from another table: `Data(frame, **data.roles)`."""
+        names = ("time", "site", "coords", "lonlat", "replicate", "date_format")
+        return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
+
+    def __len__(self) -> int:
+        return len(self._rows.table)
+
+    def __repr__(self) -> str:
+        roles = ", ".join(f"{role}={name!r}" for role, name in self.roles.items())
+        return f"Data({len(self)} rows, {roles})"
+
+    def _new_rows(self, rows: "pd.DataFrame | Data") -> Rows:
+        """Rows to predict. A known site needs no coordinates, and a position needs no name."""
+        frame = rows._rows.table if isinstance(rows, Data) else rows
+        if not isinstance(frame, pd.DataFrame):
+            raise DataError(f"The rows must be a pandas DataFrame, not {type(frame).__name__}.")
+        columns = list(self.position_columns)
+        if self._rows.sites is None or self.site not in frame:
+            require_columns(frame, [self.time, *columns])
+            return self._check(frame)
+        require_columns(frame, [self.time, self.site])
+        names, first = np.unique(self._rows.sites, return_index=True)
+        known = pd.Index(names).get_indexer(labels(frame[self.site]))
+        if not any(name in frame for name in columns):
+            if (known < 0).any():
+                new = listing(frame[self.site][known < 0].unique())
+                raise DataError(f"New sites need the columns {listing(columns)}. These are new: {new}.")
+            frame = frame.assign(
+                **{name: self._rows.table[name].to_numpy()[first[known]] for name in columns}
+            )
+        require_columns(frame, columns)
+        checked = self._check(frame)
+        moved = (known >= 0) & (checked.positions != self._rows.positions[first[known]]).any(1)
+        if moved.any():
+            row = int(moved.argmax())
+            raise DataError(
+                f"Site {names[known[row]]!r} has two positions: {self._rows.table[columns].iloc[first[known[row]]].tolist()} "
+                f"in the fitted data and {frame[columns].iloc[row].tolist()} in the new rows. Give a new place a new name."
+            )
+        return checked
+
+    def _check(self, frame: pd.DataFrame) -> Rows:
+        if frame.empty:
+            raise DataError("The table has no rows.")
+        times = parse_times(frame[self.time], self.date_format)
+        positions = read_positions(frame, self.position_columns, lonlat=bool(self.lonlat))
+        sites, replicates = (
+            labels(frame[name]) if name is not None and name in frame else None
+            for name in (self.site, self.replicate)
+        )
+        if sites is not None:
+            require_one_position(frame, self.position_columns, sites, positions)
+        return Rows(frame, times, positions, sites, replicates)
+
+
+def user_frame(table: pd.DataFrame) -> pd.DataFrame:
+    """A copy of a table, without the line numbers that only messages need."""
+    return table.reset_index(drop=True) if table.index.name == LINE else table.copy()
+
+
+def _names(columns: Sequence[str] | None) -> tuple[str, ...] | None:
+    return None if columns is None else (columns,) if isinstance(columns, str) else tuple(columns)

@@ -1,0 +1,115 @@
+"""A formula applied to data: everything that is fixed once the observed rows are known."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchst.data.columns import sorted_labels, where
+from torchst.data.covariates import Covariates
+from torchst.data.data import Data, Rows
+from torchst.data.formula import Formula
+from torchst.data.layout import Layout
+from torchst.data.times import TimeAxis, time_labels
+from torchst.errors import DataError, DataWarning, warn
+
+
+class Located(NamedTuple):
+    """Rows in canonical order: row i here is row `order[i]` of the user's table."""
+
+    rows: Rows
+    order: np.ndarray
+    layout: Layout
+
+
+class Design:
+    """The rows with an observed response, in an order that does not depend on the table's.
+
+    It holds `observed` (N rows), the transformed `response` (N,), the design `matrix` (N, p) and the
+    `offset` (N,). With `simulating`, every row counts and the response is not read.
+    """
+
+    def __init__(self, formula: Formula, data: Data, device: torch.device, simulating: bool = False) -> None:
+        if not isinstance(data, Data):
+            raise DataError(
+                f"Expected st.Data, not {type(data).__name__}. Wrap a table in st.Data(frame, ...)."
+            )
+        self.formula, self.data, self.device = formula, data, device
+        response = np.zeros(len(data)) if simulating else formula.response.read(data._rows.table)
+        seen = np.flatnonzero(~np.isnan(response))
+        if not len(seen):
+            raise DataError(f"Column {formula.response.column!r} has no observed value.")
+        rows = data._rows.take(seen)
+        self.axis = TimeAxis.infer(rows.times)
+        self.replicates = [] if rows.replicates is None else sorted_labels(rows.replicates)
+        located = self.locate(rows, tie_break=response[seen])
+        self.observed = located._replace(order=seen[located.order])
+        self.layout = located.layout
+        self.covariates = Covariates(
+            formula, self._covariate_table(located.rows), (data.site, data.replicate)
+        )
+        self.response = self.tensor(response[self.observed.order])
+        self.matrix, self.offset = self.tensor(self.covariates.matrix), self.tensor(self.covariates.offset)
+        if not simulating:
+            self.covariates.require_full_rank()
+            self._warn_of_copies()
+
+    def tensor(self, values: np.ndarray) -> Tensor:
+        """A copy of an array on the design's device."""
+        return torch.tensor(np.ascontiguousarray(values), device=self.device)
+
+    def locate(self, rows: Rows, tie_break: np.ndarray | None = None) -> Located:
+        """Sort rows by replicate, position, site and time. New replicates are numbered after the fitted."""
+        times, time = np.unique(self.axis.steps(rows.times), return_inverse=True)
+        names = np.zeros(len(time)) if rows.sites is None else pd.factorize(rows.sites, sort=True)[0]
+        site = pd.DataFrame(np.column_stack([rows.positions, names]))
+        site = site.groupby(list(site.columns)).ngroup().to_numpy()
+        replicate = np.zeros_like(time)
+        if rows.replicates is not None:
+            new = sorted(set(rows.replicates) - set(self.replicates))
+            replicate = pd.Index([*self.replicates, *new]).get_indexer(rows.replicates)
+        order = np.lexsort([*([] if tie_break is None else [tie_break]), time, site, replicate])
+        positions = rows.positions[np.unique(site, return_index=True)[1]]
+        parts = (positions, times, site[order], time[order], replicate[order])
+        return Located(rows.take(order), order, Layout(*map(self.tensor, parts)))
+
+    def encode(self, rows: Rows) -> tuple[Tensor, Tensor]:
+        """The design matrix (M, p) and offset (M,) of other rows."""
+        matrix, offset = self.covariates.encode(self._covariate_table(rows))
+        return self.tensor(matrix), self.tensor(offset)
+
+    def groups(self, by: str, located: Located) -> tuple[list[str], Tensor]:
+        """The labels of the fitted sites or times, and each row's index in them, or -1 if it is new."""
+        fitted, rows = self.observed.rows, located.rows
+        if by == "time":
+            distinct = fitted.times.drop_duplicates().sort_values()
+            index = pd.Index(self.axis.steps(distinct)).get_indexer(self.axis.steps(rows.times))
+            return time_labels(distinct), self.tensor(index)
+        if fitted.sites is None:
+            raise DataError("Parameters by site need named sites: give Data a `site` column.")
+        names = sorted_labels(fitted.sites)
+        if rows.sites is not None:
+            return names, self.tensor(pd.Index(names).get_indexer(rows.sites))
+        at = dict(zip(map(bytes, fitted.positions), pd.Index(names).get_indexer(fitted.sites), strict=True))
+        return names, self.tensor(np.array([at.get(bytes(position), -1) for position in rows.positions]))
+
+    def _covariate_table(self, rows: Rows) -> pd.DataFrame:
+        """The table, with the time column as steps, so that a trend in time is a plain term."""
+        if self.data.time not in self.formula.columns or self.axis.origin is None:
+            return rows.table
+        return rows.table.assign(**{self.data.time: self.axis.steps(rows.times)})
+
+    def _warn_of_copies(self) -> None:
+        layout, rows = self.layout, self.observed.rows
+        keys = (layout.site, layout.time, layout.replicate, self.response)
+        copies = torch.stack([key.diff() == 0 for key in keys]).all(0).cpu().numpy()
+        copies &= (np.diff(self.covariates.matrix, axis=0) == 0).all(1)
+        if copies.any():
+            place = where(rows.times, np.append(False, copies))
+            warn(
+                f"The site, time and response in {place} repeat those of another row. Each counts as a "
+                "separate measurement; drop them if they are copies.",
+                DataWarning,
+            )

@@ -1,0 +1,72 @@
+"""Where and when rows lie, as tensors."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Site positions (n, d) and sorted times (T,), and each row's site, time and replicate, (..., N).
+
+    Two sites may share a position.
+    """
+
+    positions: Tensor
+    times: Tensor
+    site: Tensor
+    time: Tensor
+    replicate: Tensor
+
+    def __len__(self) -> int:
+        return self.site.shape[-1]
+
+    @property
+    def device(self) -> torch.device:
+        return self.times.device
+
+    @property
+    def inputs(self) -> Tensor:
+        """The rows as a joint kernel takes them: (..., N, d + 1), with time last."""
+        return torch.cat([self.positions[self.site], self.times[self.time, None]], dim=-1)
+
+    @property
+    def row_numbers(self) -> Tensor:
+        """0, ..., N - 1."""
+        return torch.arange(len(self), device=self.device)
+
+    def take(self, rows: Tensor) -> "Layout":
+        """The rows at an index of any shape."""
+        return replace(self, site=self.site[rows], time=self.time[rows], replicate=self.replicate[rows])
+
+    def compact(self) -> "Layout":
+        """The same rows, without the sites and times that none of them uses."""
+        sites, site = self.site.unique(return_inverse=True)
+        times, time = self.time.unique(return_inverse=True)
+        return Layout(self.positions[sites], self.times[times], site, time, self.replicate)
+
+    def join(self, other: "Layout") -> "Layout":
+        """These rows and then the other's, with one site for each distinct position."""
+        positions, site = torch.cat([self.positions, other.positions]).unique(dim=0, return_inverse=True)
+        times, time = torch.cat([self.times, other.times]).unique(return_inverse=True)
+        return Layout(
+            positions,
+            times,
+            site[torch.cat([self.site, other.site + len(self.positions)])],
+            time[torch.cat([self.time, other.time + len(self.times)])],
+            torch.cat([self.replicate, other.replicate]),
+        )
+
+    def cells(self) -> tuple["Layout", Tensor]:
+        """The distinct (site, time) pairs as one replicate, and the pair of each row, (N,)."""
+        count = len(self.times)
+        keys, cell = (self.site * count + self.time).unique(return_inverse=True)
+        return replace(self, site=keys // count, time=keys % count, replicate=torch.zeros_like(keys)), cell
+
+
+def occurrence(keys: Tensor) -> Tensor:
+    """How many earlier entries equal each one: (N,) gives (N,)."""
+    ordered, order = keys.sort(stable=True)
+    rank = torch.arange(len(keys), device=keys.device) - torch.searchsorted(ordered, ordered)
+    return torch.empty_like(rank).scatter_(0, order, rank)

@@ -1,0 +1,120 @@
+"""Reading of delimited text files into tables."""
+
+import csv
+import io
+from collections.abc import Collection, Sequence
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from torchst.data.columns import LINE, parse_numbers, refuse
+from torchst.data.text import read_text
+from torchst.errors import DataError
+
+_DELIMITERS = ",;\t|"
+_HEADER_SEARCH_LINES = 100
+_MISSING = {"na", "n/a", "nan", "null", "#n/a", "<na>"}
+_COMMA_NUMBER = r"[-+]?\d*,\d+(?:[eE][-+]?\d+)?"
+_POINT_NUMBER = r"[-+]?\d*\.\d+(?:[eE][-+]?\d+)?"
+_MAYBE_THOUSANDS = r"[-+]?[1-9]\d{0,2}[.,]\d{3}"
+
+
+def read_table(
+    path: str | Path,
+    expected: Collection[str],
+    text_columns: Collection[str] = (),
+    *,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    na_values: Sequence[str | float] = (),
+) -> pd.DataFrame:
+    """A table indexed by line number. Its header is the first line with most of the `expected` names.
+
+    A column becomes numeric if all its values are numbers and it is not among `text_columns`.
+    """
+    if decimal not in (None, ".", ","):
+        raise DataError(f"decimal must be '.' or ',', not {decimal!r}.")
+    text = read_text(path, encoding, remedy=", or give its encoding, such as encoding='cp1252'")
+    cells, delimiter = _split(text, expected, str(path))
+    names = list(cells.columns)
+    values = [cells.iloc[:, i] for i, name in enumerate(names) if name not in text_columns]
+    decimal = decimal or ("." if delimiter == "," else _decimal_mark(values))
+    markers = [na_values] if isinstance(na_values, str | int | float) else na_values
+    columns = [
+        cells.iloc[:, i].mask(cells.iloc[:, i] == "")
+        if name in text_columns
+        else _typed(cells.iloc[:, i], decimal, markers)
+        for i, name in enumerate(names)
+    ]
+    return pd.concat(columns, axis=1)
+
+
+def _split(text: str, expected: Collection[str], path: str) -> tuple[pd.DataFrame, str]:
+    if not text.strip():
+        raise DataError(f"{path!r} is empty.")
+    reader = None
+    try:
+        skipped, delimiter = _find_header(text, expected)
+        reader = csv.reader(
+            io.StringIO(text.split("\n", skipped)[-1]), delimiter=delimiter, skipinitialspace=True
+        )
+        header = [name.strip() for name in next(reader)]
+        width = len(header)
+        while width and not header[width - 1]:
+            width -= 1
+        rows = {}
+        for fields in reader:
+            row = [field.strip() for field in fields]
+            if not any(row) or row == header:
+                continue
+            if len(row) < width or any(row[len(header) :]):
+                raise DataError(
+                    f"Line {skipped + reader.line_num} of {path!r} has {len(row)} fields, but the header has "
+                    f"{width}: {delimiter.join(row)[:80]!r}. Every row needs one field for each column."
+                )
+            rows[skipped + reader.line_num] = row[:width]
+    except csv.Error as error:
+        raise DataError(f"{path!r} is not a delimited text file: {error}.") from error
+    if not rows:
+        raise DataError(f"{path!r} has a header but no rows.")
+    cells = pd.DataFrame(list(rows.values()), index=pd.Index(list(rows), name=LINE), columns=header[:width])
+    return cells.loc[:, cells.columns != ""], delimiter
+
+
+def _find_header(text: str, expected: Collection[str]) -> tuple[int, str]:
+    lines = text.split("\n", _HEADER_SEARCH_LINES)[:_HEADER_SEARCH_LINES]
+
+    def merit(candidate: tuple[int, str]) -> tuple[int, bool, int, int]:
+        number, delimiter = candidate
+        fields = next(csv.reader([lines[number]], delimiter=delimiter, skipinitialspace=True), [])
+        names = {field.strip().lower() for field in fields} - {""}
+        return sum(name.lower() in names for name in map(str, expected)), len(names) > 1, -number, len(names)
+
+    return max(((number, delimiter) for number in range(len(lines)) for delimiter in _DELIMITERS), key=merit)
+
+
+def _decimal_mark(columns: list[pd.Series]) -> str:
+    """The mark that some value proves. A value such as 1,234 proves neither."""
+    for mark, pattern in ((",", _COMMA_NUMBER), (".", _POINT_NUMBER)):
+        if any((c.str.fullmatch(pattern) & ~c.str.fullmatch(_MAYBE_THOUSANDS)).any() for c in columns):
+            return mark
+    for column in columns:
+        problem = "whose mark could be a decimal mark or separate thousands"
+        refuse(column, column.str.fullmatch(_MAYBE_THOUSANDS), problem, "Give decimal='.' or decimal=','.")
+    return "."
+
+
+def _typed(column: pd.Series, decimal: str, markers: Sequence[str | float]) -> pd.Series:
+    column = column.mask(column.isin(["", *map(str, markers)]) | column.str.lower().isin(_MISSING))
+    if decimal == ",":
+        problem = "but the file's decimal mark is a comma"
+        refuse(column, column.str.fullmatch(_POINT_NUMBER, na=False), problem, "Use one mark throughout.")
+        column = column.mask(column.str.fullmatch(_COMMA_NUMBER, na=False), column.str.replace(",", "."))
+    values = parse_numbers(column.str.replace("\u2212", "-"))
+    sentinel = np.isin(values, parse_numbers(pd.Series(list(markers), dtype=object)))
+    if (np.isnan(values) & column.notna().to_numpy()).any():
+        return column.mask(sentinel)
+    values[sentinel] = np.nan
+    whole = column.str.fullmatch(r"[-+]?\d{1,15}", na=False).all() and not sentinel.any()
+    return pd.Series(values.astype(np.int64) if whole else values, index=column.index, name=column.name)

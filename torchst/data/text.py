@@ -1,0 +1,44 @@
+"""Decoding of text files."""
+
+import codecs
+from pathlib import Path
+
+from torchst.errors import DataError, StorageError
+
+# UTF-32 comes first because its little-endian mark starts with that of UTF-16.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+
+
+def read_text(path: str | Path, encoding: str | None = None, remedy: str = "") -> str:
+    """A file's text with plain newlines. It is UTF-8 unless its bytes or `encoding` say otherwise."""
+    try:
+        raw = Path(path).expanduser().read_bytes()
+    except OSError as error:
+        raise StorageError(f"Cannot read {str(path)!r}: {error.strerror}.") from error
+    encoding = _marked_encoding(raw) or encoding or "utf-8"
+    try:
+        text = raw.decode(encoding)
+    except LookupError as error:
+        raise DataError(f"Unknown encoding {encoding!r}.") from error
+    except UnicodeDecodeError as error:
+        line = raw.count(b"\n", 0, error.start) + 1
+        raise DataError(
+            f"{str(path)!r} is not {encoding} text: line {line} has the byte {raw[error.start]:#04x}. "
+            f"Save the file as UTF-8{remedy}."
+        ) from error
+    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _marked_encoding(raw: bytes) -> str | None:
+    for mark, encoding in _MARKS.items():
+        if raw.startswith(mark):
+            return encoding
+    if len(raw) >= 2 and (raw[0] == 0) != (raw[1] == 0):
+        return "utf-16-be" if raw[0] == 0 else "utf-16-le"
+    return None

@@ -1,0 +1,106 @@
+"""Times as the user gives them, and as the numbers that kernels see."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from torchst.data.columns import label, numbers, parse_numbers, refuse, require_complete
+from torchst.errors import DataError
+
+_FIXED_UNITS = {"weeks": pd.Timedelta(days=7), "days": pd.Timedelta(days=1), "hours": pd.Timedelta(hours=1)}
+_MONTHS_IN = {"years": 12, "months": 1}
+_YEAR_FIRST = r"\d{4}[-/.]\d{1,2}(?:[-/.]\d{1,2}(?:[T ].+)?)?"
+_HAS_OFFSET = r".*\d:\d\d(?::\d\d(?:\.\d+)?)?\s*(?:Z|[-+]\d\d(?::?\d\d)?)"
+
+
+def parse_times(column: pd.Series, date_format: str | None = None) -> pd.Series:
+    """Floats or timestamps. Text must be numbers, dates with the year first, or follow `date_format`."""
+    require_complete(column)
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        column = column.astype(column.dtype.categories.dtype)
+    if isinstance(column.dtype, pd.PeriodDtype):
+        return column.dt.to_timestamp()
+    if pd.api.types.is_datetime64_any_dtype(column):
+        return column
+    if pd.api.types.is_timedelta64_dtype(column):
+        return column / _FIXED_UNITS["days"]
+    if date_format is None and np.mean(np.isnan(parse_numbers(column))) < 0.5:
+        return pd.Series(numbers(column), index=column.index, name=column.name)
+    text = column.astype(str).str.strip()
+    if date_format is None:
+        remedy = "Write dates as 2020-12-31, or give date_format, such as '%d/%m/%Y'."
+        refuse(column, ~text.str.fullmatch(_YEAR_FIRST), "which is not a number or a year-first date", remedy)
+    zoned = text.str.fullmatch(_HAS_OFFSET)
+    if zoned.any():
+        refuse(column, ~zoned, "which has no UTC offset although other rows have one")
+    try:
+        dates = pd.to_datetime(text, format=date_format or "ISO8601", errors="coerce", utc=bool(zoned.any()))
+    except ValueError as error:
+        raise DataError(f"Column {column.name!r} cannot be read as dates: {error}") from error
+    refuse(column, dates.isna(), "which is not a date" + (f" like {date_format!r}" if date_format else ""))
+    return dates
+
+
+def time_labels(times: pd.Series) -> list[str]:
+    """Times as short text."""
+    return list(times.astype(str)) if pd.api.types.is_datetime64_any_dtype(times) else list(map(label, times))
+
+
+@dataclass(frozen=True)
+class TimeAxis:
+    """Counts dates in `unit`s from `origin`. With no origin, times are numbers and stay as they are."""
+
+    origin: pd.Timestamp | None = None
+    unit: str | None = None
+    month_ends: bool = False
+    wall_clock: bool = True
+
+    @classmethod
+    def infer(cls, times: pd.Series) -> "TimeAxis":
+        """The longest calendar unit in which all the times are whole steps apart, or else days."""
+        if not pd.api.types.is_datetime64_any_dtype(times):
+            return cls()
+        distinct = times.drop_duplicates()
+        origin, month_ends = distinct.min(), bool(distinct.dt.is_month_end.all())
+        if len(distinct) > 1:
+            for unit in (*_MONTHS_IN, *_FIXED_UNITS):
+                # A day is a day on the local clock, also when daylight saving makes it 23 hours.
+                for wall_clock in (False,) if unit == "hours" else (True, False):
+                    axis = cls(origin, unit, month_ends, wall_clock)
+                    steps = axis.steps(distinct)
+                    if np.array_equal(steps, steps.round()):
+                        return axis
+        return cls(origin, "days", wall_clock=False)
+
+    def steps(self, times: pd.Series) -> np.ndarray:
+        """The numbers that kernels see, shape (N,)."""
+        if pd.api.types.is_datetime64_any_dtype(times) != (self.origin is not None):
+            wanted, given = ("numbers", "dates") if self.origin is None else ("dates", "numbers")
+            raise DataError(f"Column {times.name!r} holds {given}, but the fitted data have {wanted} there.")
+        if self.origin is None or self.unit is None:
+            return times.to_numpy(dtype=float)
+        origin, stamps = self.origin, pd.DatetimeIndex(times)
+        if (stamps.tz is None) != (origin.tz is None):
+            raise DataError(
+                f"Column {times.name!r} must have a time zone exactly when the fitted data have one."
+            )
+        if origin.tz is not None:
+            zone = origin.tz if self.wall_clock else "UTC"
+            origin, stamps = (
+                origin.tz_convert(zone).tz_localize(None),
+                stamps.tz_convert(zone).tz_localize(None),
+            )
+        if self.unit in _FIXED_UNITS:
+            return np.asarray((stamps - origin) / _FIXED_UNITS[self.unit], dtype=float)
+        codes, distinct = pd.factorize(stamps)
+        return np.array([self._months(origin, stamp) for stamp in distinct])[codes] / _MONTHS_IN[self.unit]
+
+    def _months(self, origin: pd.Timestamp, stamp: pd.Timestamp) -> float:
+        def boundary(count: int) -> pd.Timestamp:
+            moved = origin + pd.DateOffset(months=count)
+            return moved + pd.offsets.MonthEnd(0) if self.month_ends else moved
+
+        whole = 12 * (stamp.year - origin.year) + stamp.month - origin.month
+        whole -= boundary(whole) > stamp
+        return whole + (stamp - boundary(whole)) / (boundary(whole + 1) - boundary(whole))

@@ -1,0 +1,117 @@
+"""The missing cells of a grid, and the sums over them that a Schur complement needs.
+
+With A = U diag(a) U', B = V diag(b) V' and W = 1 / (a b' + 1), the inverse of A ⊗ B + I is
+Q = (U ⊗ V) diag(W) (U ⊗ V)'. Its block at the m missing cells (i_p, j_p) is
+
+    S_pq = sum_kl U[i_p, k] U[i_q, k] W[k, l] V[j_p, l] V[j_q, l].
+
+Cells in one row of the grid share their U terms, so the sums run over rows and not over cells.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+# Entries of a temporary in one pass: few enough to stay in cache, enough to hide Python's overhead.
+_PASS_SIZE = 2**18
+
+
+class _Pass(NamedTuple):
+    """Some lines, each with its cells padded to one length: (g,), (g, c) and (g, c)."""
+
+    lines: Tensor
+    cells: Tensor
+    real: Tensor
+
+
+class Lines:
+    """The missing cells grouped along one axis, which has the basis U; the other axis has V."""
+
+    def __init__(self, along: Tensor, across: Tensor) -> None:
+        self.positions, self.line_of_cell, counts = along.unique(return_inverse=True, return_counts=True)
+        self.across = across
+        self._counts = counts
+        self._plans: dict[int, list[_Pass]] = {}
+
+    def block(self, basis: Tensor, other: Tensor, weights: Tensor) -> Tensor:
+        """S (B, m, m), from U (B, n, n), V (B, T, T) and W (B, n, T)."""
+        u, v = basis[:, self.positions], other[:, self.across]
+        block = u.new_empty(len(u), v.shape[1], v.shape[1])
+        for lines, cells, real in self._passes(weights):
+            pairs = ((u[:, lines, None] * u[:, None]).flatten(1, 2) @ weights).unflatten(1, (len(lines), -1))
+            rows = v[:, cells] @ pairs.index_select(2, self.line_of_cell).mul_(v[:, None]).mT
+            block[:, cells[real]] = rows[:, real]
+        return block
+
+    def logdet_slope(
+        self, inverse: Tensor, basis: Tensor, other: Tensor, weights: Tensor, other_values: Tensor
+    ) -> Tensor:
+        """-U' (d log det S / dA) U, shape (B, n, n), from S^-1 (B, m, m) and b (B, T).
+
+        It divides by no difference of eigenvalues, so it holds where they repeat.
+        """
+        u, v = basis[:, self.positions], other[:, self.across]
+        by_column = weights.mT.contiguous()[:, None]
+        scaled = by_column * other_values[:, None, :, None]
+        slope = torch.zeros_like(basis)
+        for lines, cells, real in self._passes(weights):
+            by_cell = (inverse[:, cells].mT @ (v[:, cells] * real[..., None])).mul_(v[:, None])
+            by_line = by_cell.new_zeros(len(u), len(lines), u.shape[1], v.shape[2])
+            by_line.index_add_(2, self.line_of_cell, by_cell)
+            right = (by_line.mT.flatten(1, 2) @ u).unflatten(1, (len(lines), -1)).mul_(by_column)
+            slope.baddbmm_((u[:, lines, None] * scaled).flatten(1, 2).mT, right.flatten(1, 2))
+        return slope
+
+    def _passes(self, weights: Tensor) -> list[_Pass]:
+        batch, size, other_size = weights.shape
+        per_line = batch * max(len(self.across), size) * max(other_size, len(self.positions))
+        step = max(1, _PASS_SIZE // per_line)
+        if step not in self._plans:
+            self._plans[step] = list(self._plan(step))
+        return self._plans[step]
+
+    def _plan(self, step: int) -> Iterator[_Pass]:
+        order = self.line_of_cell.argsort(stable=True)
+        starts = self._counts.cumsum(0) - self._counts
+        # Lines of like length go together, so that little is padding.
+        for lines in self._counts.argsort(stable=True).split(step):
+            slots = torch.arange(int(self._counts[lines].max()), device=order.device)
+            real = slots < self._counts[lines, None]
+            yield _Pass(lines, order[starts[lines, None] + slots * real], real)
+
+
+class Gaps:
+    """The missing cells of an n x T grid, given as their rows and columns, each (m,)."""
+
+    def __init__(self, rows: Tensor, columns: Tensor) -> None:
+        self.rows, self.columns = Lines(rows, columns), Lines(columns, rows)
+
+    def gather(self, left: Tensor, rotated: Tensor, right: Tensor) -> Tensor:
+        """(U X V') at the missing cells: X (B, c, n, T) gives (B, c, m)."""
+        box = sandwich(left[:, self.rows.positions], rotated, right[:, self.columns.positions])
+        return box[..., self.rows.line_of_cell, self.columns.line_of_cell]
+
+    def scatter(self, left: Tensor, values: Tensor, right: Tensor) -> Tensor:
+        """The adjoint of `gather`: (B, c, m) gives (B, c, n, T)."""
+        box = values.new_zeros(*values.shape[:2], len(self.rows.positions), len(self.columns.positions))
+        box[..., self.rows.line_of_cell, self.columns.line_of_cell] = values
+        return sandwich(left[:, self.rows.positions].mT, box, right[:, self.columns.positions].mT)
+
+    def block(self, left: Tensor, right: Tensor, weights: Tensor) -> Tensor:
+        """S (B, m, m), summed along the cheaper axis."""
+        cells, (n, t) = len(self.rows.across), weights.shape[1:]
+        rows, columns = len(self.rows.positions), len(self.columns.positions)
+        if t * (rows**2 * n + cells**2) <= n * (columns**2 * t + cells**2):
+            return self.rows.block(left, right, weights)
+        return self.columns.block(right, left, weights.mT)
+
+
+def sandwich(left: Tensor, grids: Tensor, right: Tensor) -> Tensor:
+    """L X R', for L (B, n', n), grids X (B or 1, c, n, T) and R (B, T', T). Returns (B, c, n', T')."""
+    count, n = grids.shape[1:3]
+    half = (grids.flatten(1, 2) @ right.mT).unflatten(1, (count, n))
+    if count == 1 or len(left) == 1:
+        return left[:, None] @ half
+    return torch.einsum("bij,bcjt->bcit", left, half).contiguous()

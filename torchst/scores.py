@@ -1,0 +1,50 @@
+"""Scoring rules on arrays. Rows whose observation is NaN are left out."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from torchst.errors import DataError
+
+__all__ = ["coverage", "crps", "mae", "rmse"]
+
+
+def rmse(observed: ArrayLike, predicted: ArrayLike) -> float:
+    """sqrt(mean((y - prediction)^2)), for two arrays of shape (N,)."""
+    y, guess = _observed_rows(observed, predicted)
+    return float(np.sqrt(np.mean((y - guess) ** 2)))
+
+
+def mae(observed: ArrayLike, predicted: ArrayLike) -> float:
+    """mean(|y - prediction|), for two arrays of shape (N,)."""
+    y, guess = _observed_rows(observed, predicted)
+    return float(np.mean(np.abs(y - guess)))
+
+
+def crps(observed: ArrayLike, draws: ArrayLike) -> float:
+    """mean(E|X - y| - E|X - X'| / 2), with X uniform on the draws. Shapes: (N,) and (S, N)."""
+    y, sample = _observed_rows(observed, draws, dimensions=2)
+    count = len(sample)
+    rank_weights = (2 * np.arange(count) + 1 - count) / count**2
+    return float(np.mean(np.abs(sample - y).mean(0) - rank_weights @ np.sort(sample, axis=0)))
+
+
+def coverage(observed: ArrayLike, lower: ArrayLike, upper: ArrayLike) -> float:
+    """The share of rows with lower <= y <= upper, for three arrays of shape (N,)."""
+    y, low = _observed_rows(observed, lower)
+    _, high = _observed_rows(observed, upper)
+    return float(np.mean((low <= y) & (y <= high)))
+
+
+def _observed_rows(
+    observed: ArrayLike, other: ArrayLike, dimensions: int = 1
+) -> tuple[np.ndarray, np.ndarray]:
+    y, values = np.asarray(observed, dtype=float), np.asarray(other, dtype=float)
+    if y.ndim != 1 or values.ndim != dimensions or values.shape[-1] != len(y):
+        wanted = "(N,)" if dimensions == 1 else "(draws, N)"
+        raise DataError(f"Scores need shapes (N,) and {wanted}, not {y.shape} and {values.shape}.")
+    seen = ~np.isnan(y)
+    if not seen.any():
+        raise DataError("There is nothing to score: every observed value is missing.")
+    if np.isnan(values[..., seen]).any():
+        raise DataError("A prediction is NaN in a row that has an observed value.")
+    return y[seen], values[..., seen]
