@@ -1,0 +1,21 @@
+import os
+from pathlib import Path
+
+import matplotlib
+import pytest
+
+matplotlib.use("Agg")
+pytest.register_assert_rewrite("tests.solvers.suite")
+
+
+@pytest.fixture(scope="session")
+def external():
+    """Finds a file of the data that is not bundled, and skips the test if it is absent."""
+    folder = Path(os.environ.get("TORCHST_DATA", Path(__file__).resolve().parents[2] / "shared" / "data"))
+
+    def find(name):
+        if not (folder / name).exists():
+            pytest.skip(f"{name} is not under TORCHST_DATA")
+        return folder / name
+
+    return find

@@ -1,0 +1,41 @@
+"""Textbook Gaussian algebra on whole matrices. It shares no code with torchst."""
+
+import math
+
+import torch
+
+from tests.examples import tensor
+
+
+def offsets(a, b):
+    return tensor(a[["x", "y"]])[:, None] - tensor(b[["x", "y"]])[None]
+
+
+def distance(a, b):
+    return offsets(a, b).square().sum(-1).sqrt()
+
+
+def lag(a, b):
+    return tensor(a.t)[:, None] - tensor(b.t)[None]
+
+
+def matern(h, lengthscale, nu):
+    if nu == math.inf:
+        return torch.exp(-((h / lengthscale) ** 2) / 2)
+    r = math.sqrt(2 * nu) * h / lengthscale
+    return {0.5: 1, 1.5: 1 + r, 2.5: 1 + r + r**2 / 3}[nu] * torch.exp(-r)
+
+
+def same_replicate(a, b):
+    return tensor(a["copy"])[:, None] == tensor(b["copy"])[None]
+
+
+def log_density(residual, covariance):
+    quadratic = residual @ torch.linalg.solve(covariance, residual)
+    return -(quadratic + torch.logdet(covariance) + len(residual) * math.log(2 * math.pi)) / 2
+
+
+def conditional(residual, covariance, cross, prior):
+    """The mean and covariance of new values given observed ones."""
+    gain = torch.linalg.solve(covariance, cross.T).T
+    return gain @ residual, prior - gain @ cross.T

@@ -1,0 +1,298 @@
+"""Models and layouts for the solver suite, each with its covariance written out by hand."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import gpytorch
+import numpy as np
+import pandas as pd
+import pyro.distributions as dist
+import torch
+
+import torchst as st
+from tests import examples
+from tests.examples import PARAMS, ROLES, table, tensor
+from tests.solvers.algebra import conditional, distance, lag, log_density, matern, offsets, same_replicate
+from torchst import kernels as K
+
+BETA_PRIORS = {"beta[Intercept]": (0.5, 3.0), "beta[a]": (-0.25, 2.0)}
+
+
+def matern_ar1(a, b, p, name="field"):
+    space = matern(distance(a, b), p[f"{name}.space.lengthscale"], 1.5)
+    return p[f"{name}.variance"] * space * p[f"{name}.time.rho"] ** lag(a, b).abs()
+
+
+@dataclass
+class Case:
+    frame: pd.DataFrame
+    effects: dict = field(default_factory=lambda: {"field": examples.separable()})
+    covariance: Callable = matern_ar1
+    params: dict = field(default_factory=lambda: PARAMS)
+    noise_by: str | None = None
+    new_times: tuple = (-2, 1, 9)
+
+    def __post_init__(self):
+        self.data = st.Data(self.frame, **ROLES, replicate="copy" if "copy" in self.frame else None)
+        self.observed = self.frame.dropna(subset="z")
+        priors = {name: dist.Normal(*moments) for name, moments in BETA_PRIORS.items()}
+        self.model = st.Model("z ~ a", self.effects, st.likelihoods.Gaussian(by=self.noise_by), priors)
+        if self.noise_by:
+            self.column = {"site": "site", "time": "t"}[self.noise_by]
+            self.groups = sorted(self.observed[self.column].unique())
+            self.params = self.params | {"noise.variance": np.linspace(0.1, 0.9, len(self.groups))}
+
+    def new_rows(self):
+        """Fitted and new sites at past, fitted and future times, some of the data's own rows, and a repeat."""
+        sites = self.frame[["site", "x", "y"]].drop_duplicates().head(2)
+        sites = pd.concat(
+            [sites, pd.DataFrame({"site": ["new 1", "new 2"], "x": [1.3, 4.1], "y": [0.2, 2.9]})]
+        )
+        rows = sites.merge(pd.DataFrame({"t": self.new_times}), how="cross")
+        if "copy" in self.frame:
+            rows["copy"] = np.resize([0, 1, 1, 99, 2], len(rows))
+        own = pd.concat([self.frame[self.frame.z.isna()].head(3), self.observed.tail(2)])
+        rows = pd.concat([rows, own[rows.columns], rows.head(1)], ignore_index=True)
+        return rows.assign(a=np.linspace(0, 3, len(rows))).sample(frac=1, random_state=0)
+
+    def noise(self, rows, p):
+        variance = p["noise.variance"]
+        if not self.noise_by:
+            return variance.expand(len(rows))
+        keys = rows[self.column]
+        return torch.stack(
+            [variance[self.groups.index(k)] if k in self.groups else variance.mean() for k in keys]
+        )
+
+    def mean(self, rows, p):
+        intercept, slope = (p.get(name, mean) for name, (mean, _) in BETA_PRIORS.items())
+        return intercept + slope * tensor(rows.a)
+
+    def latent_covariance(self, a, b, p):
+        intercept, slope = (0 if name in p else sd**2 for name, (_, sd) in BETA_PRIORS.items())
+        return self.covariance(a, b, p) + intercept + slope * torch.outer(tensor(a.a), tensor(b.a))
+
+    def residual_and_covariance(self, p):
+        rows = self.observed
+        return tensor(rows.z) - self.mean(rows, p), self.latent_covariance(rows, rows, p) + self.noise(
+            rows, p
+        ).diag()
+
+    def log_likelihood(self, p):
+        return log_density(*self.residual_and_covariance(p))
+
+    def predict(self, rows, p):
+        """The mean and covariance of the linear predictor."""
+        cross, prior = (self.latent_covariance(rows, other, p) for other in (self.observed, rows))
+        mean, covariance = conditional(*self.residual_and_covariance(p), cross, prior)
+        return self.mean(rows, p) + mean, covariance
+
+
+def without(params, *names):
+    return {name: value for name, value in params.items() if name not in names}
+
+
+def lattice():
+    return [(i, j) for i in range(3) for j in range(3)]
+
+
+def absent_rows():
+    frame = table(missing=6)
+    return Case(frame[frame.z.notna() & (frame.t != 3)])
+
+
+def empty_site_and_time():
+    frame = table(missing=3)
+    return Case(frame.assign(z=frame.z.mask((frame.site == "s001") | (frame.t == 0))))
+
+
+def repeated_measurements(**options):
+    frame = table(missing=3)
+    return Case(
+        pd.concat([frame, frame.iloc[[0, 0, 9]].assign(z=[0.1, 2.2, 3.0])], ignore_index=True), **options
+    )
+
+
+def smooth_lattice():
+    def covariance(a, b, p):
+        space = matern(distance(a, b), p["field.space.lengthscale"], math.inf)
+        return p["field.variance"] * space * matern(lag(a, b).abs(), p["field.time.lengthscale"], 2.5)
+
+    kernel = K.Separable(K.Matern(math.inf), K.Matern(2.5))
+    params = without(PARAMS, "field.time.rho") | {"field.time.lengthscale": 3.0}
+    return Case(table(lattice(), missing=7), {"field": kernel}, covariance, params, new_times=(-0.5, 1.25, 9))
+
+
+def series_at_each_site():
+    def covariance(a, b, p):
+        return p["field.variance"] * (distance(a, b) == 0) * p["field.time.rho"] ** lag(a, b).abs()
+
+    kernel = K.Separable(K.IID(), K.AR1())
+    return Case(table(missing=5), {"field": kernel}, covariance, without(PARAMS, "field.space.lengthscale"))
+
+
+def spatial(time_kernel, in_time, frame=None, **options):
+    def covariance(a, b, p):
+        return (
+            p["field.variance"] * matern(distance(a, b), p["field.space.lengthscale"], 0.5) * in_time(a, b, p)
+        )
+
+    options.setdefault("params", without(PARAMS, "field.time.rho"))
+    frame = table(missing=5) if frame is None else frame
+    return Case(frame, {"field": K.Separable(K.Matern(0.5), time_kernel)}, covariance, **options)
+
+
+def random_walk():
+    def since_start(a, b, p):
+        return torch.minimum(tensor(a.t)[:, None], tensor(b.t)[None]) - 1999
+
+    return spatial(
+        K.RandomWalk(), since_start, table(times=range(2000, 2007), missing=5), new_times=(1999.5, 2001, 2009)
+    )
+
+
+def innovation_start():
+    def recursion(a, b, p):
+        steps = torch.arange(12, dtype=torch.float64, device="cpu")
+        loadings = torch.tril(p["field.time.rho"] ** (steps[:, None] - steps).abs())
+        return (loadings @ loadings.T)[a.t.tolist()][:, b.t.tolist()]
+
+    return spatial(K.AR1(start="innovation"), recursion, params=PARAMS, new_times=(0, 1, 9))
+
+
+def stock_factors():
+    def covariance(a, b, p):
+        space = torch.exp(-(offsets(a, b) / p["field.space.lengthscale"]).square().sum(-1) / 2)
+        phase = torch.sin(math.pi * lag(a, b) / p["field.time.period_length"])
+        return p["field.variance"] * space * torch.exp(-2 * phase**2 / p["field.time.lengthscale"])
+
+    kernel = K.Separable(gpytorch.kernels.RBFKernel(ard_num_dims=2), gpytorch.kernels.PeriodicKernel())
+    own = {
+        "field.space.lengthscale": [1.5, 2.5],
+        "field.time.lengthscale": 1.2,
+        "field.time.period_length": 4.3,
+    }
+    return Case(table(missing=5), {"field": kernel}, covariance, without(PARAMS, "field.time.rho") | own)
+
+
+class Unbatched(gpytorch.kernels.Kernel):
+    """exp(-rate |u|), written for plain matrices only."""
+
+    def __init__(self):
+        super().__init__()
+        self.register_parameter("raw_rate", torch.nn.Parameter(torch.zeros(1)))
+        self.register_constraint("raw_rate", gpytorch.constraints.Positive())
+
+    def forward(self, x1, x2, **params):
+        return torch.exp(-self.raw_rate_constraint.transform(self.raw_rate) * (x1[:, :1] - x2[:, 0]).abs())
+
+
+def unbatched_factor():
+    params = without(PARAMS, "field.time.rho") | {"field.time.rate": 0.4}
+    return spatial(
+        Unbatched(), lambda a, b, p: torch.exp(-p["field.time.rate"] * lag(a, b).abs()), params=params
+    )
+
+
+def replicates(shared, balanced, **options):
+    frame = table(4, 4, 0 if balanced else 5, replicates=3)
+    if balanced:
+        frame.loc[(frame.site == "s001") & (frame.t == 2), "z"] = np.nan
+    effects = {"field": st.Effect(examples.separable(), shared=shared)}
+    return Case(
+        frame, effects, lambda a, b, p: matern_ar1(a, b, p) * (shared | same_replicate(a, b)), **options
+    )
+
+
+def additive():
+    def covariance(a, b, p):
+        places = p["places.variance"] * matern(distance(a, b), p["places.space.lengthscale"], 2.5)
+        return places + p["days.variance"] * p["days.time.rho"] ** lag(a, b).abs()
+
+    effects = {"places": K.Separable(K.Matern(2.5), K.Constant()), "days": K.Separable(K.Constant(), K.AR1())}
+    params = {
+        "places.variance": 1.1,
+        "places.space.lengthscale": 2.0,
+        "days.variance": 0.7,
+        "days.time.rho": 0.4,
+    }
+    return Case(table(missing=5), effects, covariance, params | {"noise.variance": 0.3})
+
+
+def joint_stock_kernel(frame):
+    def covariance(a, b, p):
+        squares = distance(a, b) ** 2 + lag(a, b) ** 2
+        return (
+            p["field.variance"]
+            * (1 + squares / (2 * p["field.alpha"] * p["field.lengthscale"] ** 2)) ** -p["field.alpha"]
+        )
+
+    params = {"field.variance": 1.7, "field.lengthscale": 2.0, "field.alpha": 0.8, "noise.variance": 0.3}
+    return Case(frame, {"field": gpytorch.kernels.RQKernel()}, covariance, params)
+
+
+def scattered():
+    return table(25, 1).assign(t=np.random.default_rng(1).uniform(0, 6, 25))
+
+
+def shared_and_independent(missing):
+    def covariance(a, b, p):
+        return matern_ar1(a, b, p) * same_replicate(a, b) + matern_ar1(a, b, p, "common")
+
+    effects = {"field": examples.separable(), "common": st.Effect(examples.separable(), shared=True)}
+    common = {"common.variance": 0.8, "common.space.lengthscale": 1.1, "common.time.rho": 0.2}
+    return Case(table(4, 4, missing, replicates=3), effects, covariance, PARAMS | common)
+
+
+def no_effects(**options):
+    return Case(table(missing=4), {}, lambda a, b, p: 0 * lag(a, b), {"noise.variance": 0.3}, **options)
+
+
+# One separable effect that is stationary in time, at whole times, with no replicates.
+STATIONARY = {
+    "complete": lambda: Case(table()),
+    "gaps": lambda: Case(table(missing=9)),
+    "mostly gaps": lambda: Case(table(missing=28)),
+    "gaps, more sites than times": lambda: Case(table(14, 3, missing=9)),
+    "absent rows": absent_rows,
+    "empty site and time": empty_site_and_time,
+    "shuffled rows": lambda: Case(table(missing=5).sample(frac=1, random_state=1)),
+    "lattice": lambda: Case(table(lattice())),
+    "lattice with gaps": lambda: Case(table(lattice(), missing=8)),
+    "duplicate sites": lambda: Case(table([(0, 0), (1, 2), (0, 0), (3, 1)], missing=3)),
+    "one site": lambda: Case(table(1, 8, missing=1)),
+    "one time": lambda: Case(table(7, 1)),
+    "negative rho": lambda: Case(table(missing=4), params=PARAMS | {"field.time.rho": -0.7}),
+    "zero rho": lambda: Case(table(missing=4), params=PARAMS | {"field.time.rho": 0.0}),
+    "noise by site": lambda: Case(table(missing=6), noise_by="site"),
+    "noise by time": lambda: Case(table(missing=6), noise_by="time"),
+    "series at each site": series_at_each_site,
+    "field in each period": lambda: spatial(K.IID(), lambda a, b, p: lag(a, b) == 0),
+    "constant in time": lambda: spatial(K.Constant(), lambda a, b, p: 1),
+}
+SEPARABLE = STATIONARY | {
+    "smooth lattice": smooth_lattice,
+    "irregular times": lambda: Case(
+        table(times=[0, 0.3, 1.9, 2.0, 5.5], missing=4), new_times=(-0.7, 1, 6.1)
+    ),
+    "repeated measurements": repeated_measurements,
+    "repeated measurements, noise by site": lambda: repeated_measurements(noise_by="site"),
+    "random walk": random_walk,
+    "innovation start": innovation_start,
+    "stock factors": stock_factors,
+    "factor that cannot batch": unbatched_factor,
+    "independent replicates": lambda: replicates(shared=False, balanced=True),
+    "independent replicates, own gaps": lambda: replicates(shared=False, balanced=False, noise_by="site"),
+    "shared replicates": lambda: replicates(shared=True, balanced=True, noise_by="time"),
+    "shared replicates, own gaps": lambda: replicates(shared=True, balanced=False),
+}
+NO_EFFECTS = {"no effects": no_effects, "no effects, noise by site": lambda: no_effects(noise_by="site")}
+GENERAL = {
+    "additive": additive,
+    "joint kernel on a grid": lambda: joint_stock_kernel(table(missing=5)),
+    "joint kernel at scattered points": lambda: joint_stock_kernel(scattered()),
+    "separable at scattered points": lambda: Case(scattered()),
+    "shared and independent effects": lambda: shared_and_independent(0),
+    "shared and independent effects, own gaps": lambda: shared_and_independent(4),
+}

@@ -1,0 +1,102 @@
+"""The tests that every solver must pass. A solver joins by subclassing, with `solver` and a `case` fixture."""
+
+import numpy as np
+import pytest
+import torch
+from torch.testing import assert_close
+
+from tests.examples import tensor
+
+FIXED_COEFFICIENTS = {
+    "integrated": {},
+    "one fixed": {"beta[a]": 0.4},
+    "both fixed": {"beta[Intercept]": 1.2, "beta[a]": 0.4},
+}
+
+
+def cases_fixture(cases):
+    @pytest.fixture(params=cases, name="case")
+    def case(self, request):
+        return cases[request.param]()
+
+    return case
+
+
+def leaves(params):
+    return {name: tensor(value).requires_grad_() for name, value in params.items()}
+
+
+def assert_same_value_and_gradients(found, expected, params):
+    assert_close(found, expected, rtol=1e-8, atol=0)
+    # Unequal weights, so that a mix-up between members of a batch cannot cancel.
+    weights = torch.arange(1, found.numel() + 1, dtype=torch.float64, device="cpu").view(found.shape)
+    gradients = [
+        torch.autograd.grad(value, params, weights, materialize_grads=True) for value in (found, expected)
+    ]
+    assert_close(*gradients, rtol=1e-6, atol=1e-9)
+
+
+class SolverSuite:
+    solver = None
+    draws = 20_000
+
+    @pytest.mark.parametrize("beta", FIXED_COEFFICIENTS)
+    def test_value_and_gradients(self, case, beta):
+        params = leaves(case.params | FIXED_COEFFICIENTS[beta])
+        found = case.model.log_likelihood(case.data, params, solver=self.solver)
+        assert_same_value_and_gradients(found, case.log_likelihood(params), params)
+
+    @pytest.mark.parametrize("beta", ["integrated", "one fixed"])
+    def test_batches(self, case, beta):
+        scales = tensor([[1, 0.9, 0.7], [0.6, 0.8, 0.5]])
+        single = {name: tensor(value) for name, value in (case.params | FIXED_COEFFICIENTS[beta]).items()}
+        params = leaves(
+            {name: scales.view(2, 3, *[1] * value.dim()) * value for name, value in single.items()}
+        )
+        found = case.model.log_likelihood(case.data, params, solver=self.solver)
+        members = [{name: value[index] for name, value in params.items()} for index in np.ndindex(2, 3)]
+        assert_same_value_and_gradients(
+            found, torch.stack(list(map(case.log_likelihood, members))).view(2, 3), params
+        )
+
+    @pytest.mark.parametrize("beta", FIXED_COEFFICIENTS)
+    def test_predictive_means_and_variances(self, case, beta):
+        params = {name: tensor(value) for name, value in (case.params | FIXED_COEFFICIENTS[beta]).items()}
+        fit, rows = case.model.condition(case.data, params, solver=self.solver), case.new_rows()
+        mean, covariance = case.predict(rows, params)
+        for kind, noise in (("latent", 0), ("observation", case.noise(rows, params))):
+            found = fit.predict(rows, kind=kind, draws=2)
+            assert_close(tensor(found.mean), mean, rtol=1e-8, atol=1e-9)
+            assert_close(tensor(found.sd) ** 2, covariance.diag() + noise, rtol=1e-8, atol=1e-10)
+
+    def test_joint_draws(self, case):
+        params, rows = {name: tensor(value) for name, value in case.params.items()}, case.new_rows()
+        fit = case.model.condition(case.data, params, solver=self.solver)
+        draws = tensor(fit.predict(rows, kind="latent", draws=self.draws, seed=1, progress=False).draws)
+        mean, covariance = case.predict(rows, params)
+        sd = covariance.diag().sqrt()
+        # Five standard errors of a mean, and of a covariance.
+        assert ((draws.mean(0) - mean).abs() <= 5 * sd / self.draws**0.5).all()
+        assert ((draws.T.cov() - covariance).abs() <= 5 * torch.outer(sd, sd) * (2 / self.draws) ** 0.5).all()
+
+    def test_no_tensor_lands_on_the_default_device(self, case):
+        params, rows = leaves(case.params), case.new_rows()
+        with torch.device("meta"):
+            found = case.model.log_likelihood(case.data, params, solver=self.solver)
+            gradients = torch.autograd.grad(found, params, materialize_grads=True)
+            prediction = case.model.condition(case.data, params, solver=self.solver).predict(rows, draws=2)
+        expected = case.log_likelihood(params)
+        assert_close(found, expected, rtol=1e-8, atol=0)
+        assert_close(
+            gradients, torch.autograd.grad(expected, params, materialize_grads=True), rtol=1e-6, atol=1e-9
+        )
+        assert_close(tensor(prediction.mean), case.predict(rows, params)[0], rtol=1e-8, atol=1e-9)
+
+    @pytest.mark.skipif(not torch.cuda.is_available(), reason="no GPU")
+    def test_cuda(self, case):
+        params = {name: tensor(value) for name, value in case.params.items()}
+        found = case.model.log_likelihood(
+            case.data, {k: v.cuda() for k, v in params.items()}, solver=self.solver
+        )
+        assert found.is_cuda
+        assert_close(found.cpu(), case.log_likelihood(params), rtol=1e-8, atol=0)

@@ -1,0 +1,33 @@
+import pytest
+
+from tests.solvers import cases
+from tests.solvers.suite import SolverSuite, cases_fixture
+from torchst.linalg import gaps
+
+
+class TestDense(SolverSuite):
+    solver = "dense"
+    case = cases_fixture(cases.SEPARABLE | cases.GENERAL | cases.NO_EFFECTS)
+
+
+class TestKronecker(SolverSuite):
+    solver = "kronecker"
+    case = cases_fixture(cases.SEPARABLE)
+
+
+class TestKroneckerInManyPasses(SolverSuite):
+    """Large problems sum over their gaps a few lines at a time."""
+
+    solver = "kronecker"
+    case = cases_fixture(
+        {name: cases.SEPARABLE[name] for name in ("mostly gaps", "gaps, more sites than times")}
+    )
+
+    @pytest.fixture(autouse=True)
+    def _small_passes(self, monkeypatch):
+        monkeypatch.setattr(gaps, "_PASS_SIZE", 400)
+
+
+class TestDiagonal(SolverSuite):
+    solver = "diagonal"
+    case = cases_fixture(cases.NO_EFFECTS)

@@ -1,0 +1,70 @@
+"""Priors as plain tables, the form that configs and saved fits share."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import pyro.distributions
+from torch import Tensor
+from torch.distributions import Distribution
+
+from torchst.errors import ModelError, unknown
+from torchst.kernels.parameter import double
+
+_ARGUMENTS = {
+    "Beta": ("concentration1", "concentration0"),
+    "Cauchy": ("loc", "scale"),
+    "Chi2": ("df",),
+    "Exponential": ("rate",),
+    "Gamma": ("concentration", "rate"),
+    "Gumbel": ("loc", "scale"),
+    "HalfCauchy": ("scale",),
+    "HalfNormal": ("scale",),
+    "InverseGamma": ("concentration", "rate"),
+    "Kumaraswamy": ("concentration1", "concentration0"),
+    "Laplace": ("loc", "scale"),
+    "LogNormal": ("loc", "scale"),
+    "Logistic": ("loc", "scale"),
+    "Normal": ("loc", "scale"),
+    "Pareto": ("scale", "alpha"),
+    "StudentT": ("df", "loc", "scale"),
+    "Uniform": ("low", "high"),
+    "Weibull": ("scale", "concentration"),
+}
+
+
+def build(spec: Any) -> Any:
+    """The prior that `{"distribution": name, **arguments}` describes. A fixed value stays as it is."""
+    if not isinstance(spec, Mapping):
+        return spec
+    arguments = dict(spec)
+    name = arguments.pop("distribution", None)
+    if not isinstance(name, str) or name not in _ARGUMENTS:
+        raise ModelError(unknown("distribution", name, _ARGUMENTS))
+    for key in arguments.keys() - set(_ARGUMENTS[name]):
+        raise ModelError(unknown(f"argument of {name}:", key, _ARGUMENTS[name]))
+    try:
+        return getattr(pyro.distributions, name)(
+            **{k: double(v) for k, v in arguments.items()}, validate_args=True
+        )
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise ModelError(f"Cannot build the prior {dict(spec)}: {error}") from error
+
+
+def describe(prior: Distribution | Tensor) -> Any:
+    """What `build` takes to make this prior again, or None if it is not a listed distribution."""
+    if isinstance(prior, Tensor):
+        return prior.tolist()
+    name = family(prior)
+    if name not in _ARGUMENTS:
+        return None
+    return {"distribution": name} | {key: getattr(prior, key).tolist() for key in _ARGUMENTS[name]}
+
+
+def family(prior: Distribution) -> str | None:
+    """The distribution's name in torch, Pyro or GPyTorch. A user's subclass has none."""
+    cls = type(prior)
+    if cls.__module__.partition(".")[0] not in ("torch", "pyro", "gpytorch") or getattr(
+        prior, "_transform", None
+    ):
+        return None
+    return cls.__name__.removesuffix("Prior")

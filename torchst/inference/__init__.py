@@ -1,0 +1,1 @@
+"""Inference over any target density. Nothing here knows about space or time."""

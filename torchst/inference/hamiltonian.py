@@ -1,0 +1,64 @@
+"""One Hamiltonian Monte Carlo transition, for a batch of chains."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchst.inference.target import Target
+from torchst.linalg.dense import standard_normal
+
+_DIVERGENT_ERROR = 1000
+
+
+class State(NamedTuple):
+    """Points (C, D), with their log densities (C,) and gradients (C, D)."""
+
+    points: Tensor
+    log_density: Tensor
+    gradient: Tensor
+
+
+class Transition(NamedTuple):
+    """Each chain's acceptance probability, divergence and energy (C,), and its path's end (C, D)."""
+
+    acceptance: Tensor
+    diverging: Tensor
+    energy: Tensor
+    proposal: Tensor
+    velocity: Tensor
+
+
+def init(target: Target, points: Tensor) -> State:
+    return State(points, *target.values_and_gradients(points))
+
+
+def step(
+    target: Target, state: State, root: Tensor, step_size: float, steps: int, generator: torch.Generator
+) -> tuple[State, Transition]:
+    """Leapfrog with the inverse mass matrix root root' (D, D), then accept or reject each chain."""
+    momentum = standard_normal(state.points.shape, root, generator)
+    energy = momentum.square().sum(1) / 2 - state.log_density
+    moved, diverging = state, torch.zeros_like(energy, dtype=torch.bool)
+    for _ in range(steps):
+        momentum = momentum + step_size / 2 * moved.gradient @ root
+        # A chain that has diverged waits at its start, where the density is known to be computable.
+        moved = init(
+            target,
+            torch.where(diverging[:, None], state.points, moved.points + step_size * momentum @ root.mT),
+        )
+        momentum = momentum + step_size / 2 * moved.gradient @ root
+        end_energy = momentum.square().sum(1) / 2 - moved.log_density
+        diverging |= ~(end_energy - energy < _DIVERGENT_ERROR)
+    acceptance = (energy - end_energy).masked_fill(diverging, -math.inf).clamp_max(0).exp()
+    accepted = torch.rand(len(energy), dtype=root.dtype, device=root.device, generator=generator) < acceptance
+    kept = State(
+        *(
+            torch.where(accepted.view(-1, *(1,) * (new.dim() - 1)), new, old)
+            for new, old in zip(moved, state, strict=True)
+        )
+    )
+    return kept, Transition(
+        acceptance, diverging, torch.where(accepted, end_energy, energy), moved.points, momentum
+    )

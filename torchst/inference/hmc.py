@@ -1,0 +1,127 @@
+"""HMC with all chains in one batch."""
+
+import math
+from collections import defaultdict
+from typing import Any
+
+import torch
+from pyro.infer import MCMC
+from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
+from scipy.stats import qmc
+from torch import Tensor
+
+from torchst.errors import ModelError, check_count
+from torchst.inference import hamiltonian
+from torchst.inference.adaptation import MassMatrix, PathLength, StepSize
+from torchst.inference.mode import whiten
+from torchst.inference.target import Result, Run, Target
+from torchst.linalg.dense import standard_normal
+
+
+def fit_hmc(
+    target: Target,
+    run: Run,
+    *,
+    chains: int = 8,
+    draws: int = 500,
+    warmup: int = 300,
+    target_accept: float = 0.85,
+    max_steps: int = 256,
+) -> Result:
+    """`draws` from each chain after `warmup` iterations, with at most `max_steps` leapfrog steps in each."""
+    check_sampler_options(chains, draws, warmup, target_accept)
+    check_count("max_steps", max_steps)
+    white, centre, root = whiten(target, run)
+    kernel = BatchedHMC(
+        white, dispersed_starts(white, chains, run.generator), run.generator, target_accept, max_steps
+    )
+    with run.bar(f"hmc, {chains} chains", warmup + draws) as bar:
+        mcmc = MCMC(kernel, draws, warmup, disable_progbar=True, hook_fn=lambda *_: bar.update())
+        mcmc.run()
+    stats = {name: torch.stack(rows, dim=1) for name, rows in kernel.stats.items()}
+    points = centre + mcmc.get_samples()["points"].transpose(0, 1) @ root.mT
+    return Result(points, stats, {"divergences": int(stats["diverging"].sum())})
+
+
+def check_sampler_options(chains: int, draws: int, warmup: int, target_accept: float) -> None:
+    check_count("chains", chains)
+    check_count("draws", draws, 4)
+    check_count("warmup", warmup, 0)
+    if not isinstance(target_accept, float) or not 0 < target_accept < 1:
+        raise ModelError(f"target_accept must lie in (0, 1), not {target_accept!r}.")
+
+
+def dispersed_starts(target: Target, chains: int, generator: torch.Generator) -> Tensor:
+    """Points (C, D) somewhat wider than a whitened target, so that R-hat can tell if chains mix."""
+    size = len(target.start)
+    points = (1 + 1 / size**0.5) * standard_normal((chains, size), target.start, generator)
+    peak = target.values(target.start[None])
+    for _ in range(20):
+        # Far below what a normal density predicts, a chain would take all of the warm-up to come back.
+        lost = peak - target.values(points) > 10 + points.square().sum(1)
+        if not lost.any():
+            break
+        points = torch.where(lost[:, None], points / 2, points)
+    return points
+
+
+class BatchedHMC(MCMCKernel):
+    """A Pyro MCMC kernel whose one site, `points` (C, D), holds every chain.
+
+    The chains share a step size and a path length, so each leapfrog step is one batched gradient.
+    """
+
+    model = None  # Tells Pyro that the points are already unconstrained.
+
+    def __init__(
+        self, target: Target, starts: Tensor, generator: torch.Generator, target_accept: float, max_steps: int
+    ) -> None:
+        self._target, self._starts, self._generator = target, starts, generator
+        self._target_accept, self._max_steps = target_accept, max_steps
+
+    @property
+    def initial_params(self) -> dict[str, Tensor]:
+        return {"points": self._starts}
+
+    @initial_params.setter
+    def initial_params(self, params: dict[str, Tensor]) -> None:
+        self._starts = params["points"]
+
+    def setup(self, warmup_steps: int, *args: Any, **kwargs: Any) -> None:
+        self._warmup, self._iteration = warmup_steps, 0
+        self._state = hamiltonian.init(self._target, self._starts)
+        self._step_size = StepSize(0.5 * self._starts.shape[1] ** -0.25, self._target_accept)
+        self._path = PathLength(2.5)
+        self._mass = MassMatrix(self._target.start, warmup_steps)
+        self._jitter = qmc.Halton(1, scramble=False).fast_forward(1)
+        self.stats: dict[str, list[Tensor]] = defaultdict(list)
+
+    def sample(self, params: dict[str, Tensor]) -> dict[str, Tensor]:
+        before, step_size = self._state, self._step_size.value
+        length = self._path.value * self._jitter.random().item()
+        steps = min(math.ceil(length / step_size), self._max_steps)
+        self._state, move = hamiltonian.step(
+            self._target, before, self._mass.root, step_size, steps, self._generator
+        )
+        if self._iteration < self._warmup:
+            self._adapt(before.points, move, steps * step_size)
+        else:
+            found = {"lp": self._state.log_density, "energy": move.energy, "diverging": move.diverging}
+            found["acceptance_rate"] = move.acceptance
+            found["step_size"] = torch.full_like(move.energy, step_size)
+            found["n_steps"] = torch.full_like(move.energy, steps, dtype=torch.long)
+            for name, value in found.items():
+                self.stats[name].append(value)
+        self._iteration += 1
+        return {"points": self._state.points}
+
+    def _adapt(self, before: Tensor, move: hamiltonian.Transition, length: float) -> None:
+        step_size = self._step_size.value
+        self._path.update(before, move, self._mass.root, length, (1.0, max(1.0, self._max_steps * step_size)))
+        self._step_size.update(move.acceptance)
+        if self._mass.update(self._iteration, self._state.points):
+            self._step_size.settle()
+            self._step_size = StepSize(self._step_size.value, self._target_accept)
+        elif self._iteration + 1 == self._warmup:
+            self._step_size.settle()
+            self._path.settle()

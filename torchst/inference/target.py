@@ -1,0 +1,102 @@
+"""The density that every method works on, and what every method returns."""
+
+import math
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from torchst.errors import check_count
+
+
+@dataclass(frozen=True)
+class Target:
+    """A log density on R^D, up to a constant, from points (B, D) to values (B,).
+
+    Its coordinates are on a scale of about 1 around `start` (D,). At most `batch_size` points fit
+    in memory at once.
+    """
+
+    log_density: Callable[[Tensor], Tensor]
+    start: Tensor
+    batch_size: int = 256
+
+    def values(self, points: Tensor, tick: Callable[[int], Any] | None = None) -> Tensor:
+        """The log density (B,), with -inf wherever it cannot be computed."""
+        found = []
+        for chunk in points.split(self.batch_size):
+            found.append(self._evaluate(chunk, with_gradient=False)[0])
+            if tick:
+                tick(len(chunk))
+        return torch.cat(found)
+
+    def values_and_gradients(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """The log density (B,) and its gradient (B, D): -inf and zero wherever either fails."""
+        values, gradients = zip(
+            *(self._evaluate(chunk, True) for chunk in points.split(self.batch_size)), strict=True
+        )
+        return torch.cat(values), torch.cat(gradients)
+
+    def differentiable(self, points: Tensor) -> Tensor:
+        """The log density (B,) for autograd, without keeping the graph of the whole batch."""
+        values, gradients = self.values_and_gradients(points)
+        return values + (gradients * (points - points.detach())).sum(-1)
+
+    def whitened(self, centre: Tensor, root: Tensor) -> "Target":
+        """The density of u, where the point is centre + root u."""
+        return replace(
+            self, log_density=lambda u: self.log_density(centre + u @ root.mT), start=torch.zeros_like(centre)
+        )
+
+    def _evaluate(self, points: Tensor, with_gradient: bool) -> tuple[Tensor, Tensor]:
+        points = points.detach().requires_grad_(with_gradient)
+        try:
+            with torch.set_grad_enabled(with_gradient):
+                values = self.log_density(points)
+                gradients = (
+                    torch.autograd.grad(values.sum(), points)[0]
+                    if with_gradient
+                    else torch.zeros_like(points)
+                )
+        except torch.linalg.LinAlgError:
+            # LAPACK fails for the whole batch, so find out which points are to blame.
+            if len(points) == 1:
+                return points.new_full((1,), -math.inf), torch.zeros_like(points)
+            each = [self._evaluate(point, with_gradient) for point in points.split(1)]
+            return torch.cat([value for value, _ in each]), torch.cat([gradient for _, gradient in each])
+        failed = ~(values.detach() + gradients.sum(1)).isfinite()
+        return values.detach().masked_fill(failed, -math.inf), gradients.masked_fill(failed[:, None], 0)
+
+
+@dataclass(frozen=True)
+class Result:
+    """Points (chains, draws, D), statistics of each draw (chains, draws), and figures of the whole run."""
+
+    points: Tensor
+    stats: dict[str, Tensor] = field(default_factory=dict)
+    diagnostics: dict[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Run:
+    """What every method gets besides its own options."""
+
+    generator: torch.Generator
+    progress: bool
+
+    @classmethod
+    def seeded(cls, seed: int, device: torch.device, progress: bool = False, stream: str = "fit") -> "Run":
+        """Streams keep one seed from giving a simulation, its fit and its predictions the same numbers."""
+        check_count("seed", seed, 0)
+        state = np.random.SeedSequence([int(seed), *stream.encode()]).generate_state(1, np.uint64)
+        return cls(torch.Generator(device).manual_seed(int(state[0])), progress)
+
+    def bar(self, label: str, total: int | None, delay: float = 0) -> tqdm:
+        """A progress bar that shows after `delay` seconds, and updates rarely when it goes to a log."""
+        interval = 0.2 if sys.stderr.isatty() or "ipykernel" in sys.modules else 10
+        return tqdm(desc=label, total=total, disable=not self.progress, mininterval=interval, delay=delay)

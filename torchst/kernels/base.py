@@ -1,0 +1,146 @@
+"""The base class of the built-in kernels."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import gpytorch
+import torch
+from gpytorch.constraints import GreaterThan, Interval
+from torch import Tensor
+from torch.distributions import Distribution
+
+from torchst.errors import ModelError, unknown
+from torchst.kernels.parameter import Domain, double, length_prior, vague_prior
+
+_GPYTORCH_OPTIONS = ("batch_shape", "active_dims")
+
+
+def distance(x1: Tensor, x2: Tensor) -> Tensor:
+    """Euclidean distances (..., N, M), from differences, so that equal points are exactly 0 apart."""
+    return torch.cdist(x1, x2, compute_mode="donot_use_mm_for_euclid_dist")
+
+
+class Builtin(gpytorch.kernels.Kernel):
+    """A kernel that can describe itself, so that a saved fit can rebuild it.
+
+    A subclass passes its parameters as `name=(start, placeholder, domain)`. The placeholder stands
+    in when the user gave no start; a model then starts from the data's scale instead. As in
+    GPyTorch, `options` may hold `batch_shape`, `active_dims`, `<name>_prior` and `<name>_constraint`.
+    """
+
+    stationary_in_time = True
+
+    def __init__(self, options: dict[str, Any], **parameters: tuple[Any, Any, Domain]) -> None:
+        allowed = [
+            *_GPYTORCH_OPTIONS,
+            *(f"{name}_{kind}" for name in parameters for kind in ("prior", "constraint")),
+        ]
+        for option in options.keys() - allowed:
+            raise ModelError(unknown(f"argument of {type(self).__name__}:", option, [*parameters, *allowed]))
+        super().__init__(**{name: options[name] for name in _GPYTORCH_OPTIONS if name in options})
+        self.has_lengthscale = "lengthscale" in parameters
+        self.domains: dict[str, Domain] = {}
+        self.constrained_by_user = {
+            name for name in parameters if options.get(f"{name}_constraint") is not None
+        }
+        self._placeholders: dict[str, Tensor] = {}
+        for name, (start, placeholder, domain) in parameters.items():
+            self._add_parameter(name, start, double(placeholder), domain, options.get(f"{name}_constraint"))
+            if options.get(f"{name}_prior") is not None:
+                self.register_prior(f"{name}_prior", options[f"{name}_prior"], name)
+
+    def settings(self) -> dict[str, Any]:
+        """The constructor's arguments that are not parameters."""
+        return {}
+
+    def adapt(self, x: Tensor) -> None:
+        """Take what the kernel needs from the observed inputs x (N, d). Models call it on a copy."""
+
+    def inputs_of(self, child: str, x: Tensor) -> Tensor:
+        """The columns of x that the named sub-kernel sees."""
+        return x
+
+    def default_prior(self, name: str, x: Tensor) -> Distribution:
+        """The default prior of a parameter, given the observed inputs x (N, d)."""
+        if name == "lengthscale":
+            return length_prior(x)
+        return vague_prior(self.domains[name], getattr(self, name).detach().squeeze().to(x))
+
+    def has_start(self, name: str) -> bool:
+        """Whether the parameter has a value from the user."""
+        raw = getattr(self, f"raw_{name}")
+        return name not in self._placeholders or not torch.equal(
+            raw.detach(), self._placeholders[name].to(raw)
+        )
+
+    def parameter_value(self, name: str, like: Tensor) -> Tensor:
+        """A parameter, to broadcast against (..., N, M). A vector's entries lie along one more axis."""
+        value = getattr(self, name).to(like)
+        return value if value.shape[-1] == 1 else value.unsqueeze(-2)
+
+    def __getattr__(self, name: str) -> Any:
+        if name in self.__dict__.get("domains", ()):
+            raw, constraint = self._parameters[f"raw_{name}"], self._constraints.get(f"raw_{name}_constraint")
+            return raw if constraint is None else constraint.transform(raw)
+        return super().__getattr__(name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name not in self.__dict__.get("domains", ()):
+            return super().__setattr__(name, value)
+        raw, constraint = self._parameters[f"raw_{name}"], self._constraints.get(f"raw_{name}_constraint")
+        label = f"{type(self).__name__}'s {name}"
+        try:
+            number = double(value, raw.device).detach().expand_as(raw)
+        except (TypeError, ValueError, RuntimeError) as error:
+            wanted = "a number" if raw.shape[-1] == 1 else f"{raw.shape[-1]} numbers"
+            raise ModelError(f"{label} must be {wanted}, not {value!r}.") from error
+        if not self.domains[name].holds(number):
+            raise ModelError(f"{label} must lie in {self.domains[name]}, not {value}.")
+        with torch.no_grad():
+            raw.copy_(number if constraint is None else constraint.inverse_transform(number))
+
+    def _add_parameter(
+        self, name: str, start: Any, placeholder: Tensor, domain: Domain, constraint: Any
+    ) -> None:
+        raw = torch.zeros(*self.batch_shape, 1, placeholder.numel(), dtype=torch.float64, device="cpu")
+        self.register_parameter(f"raw_{name}", torch.nn.Parameter(raw))
+        if constraint is not None:
+            lower, upper = (
+                max(domain.lower, float(constraint.lower_bound)),
+                min(domain.upper, float(constraint.upper_bound)),
+            )
+            domain = Domain(lower, upper)
+        elif domain.lower > -math.inf:
+            with torch.device("cpu"):
+                constraint = (
+                    Interval(domain.lower, domain.upper)
+                    if domain.upper < math.inf
+                    else GreaterThan(domain.lower)
+                )
+        if constraint is not None:
+            self.register_constraint(f"raw_{name}", constraint)
+        self.domains[name] = domain
+        if start is not None or domain.holds(placeholder):
+            setattr(self, name, placeholder if start is None else start)
+        if start is None:
+            self._placeholders[name] = raw.clone()
+
+
+class Correlation(Builtin):
+    """A kernel that is a formula in distances and lags, which a fit computes only once."""
+
+    def prepare(self, x1: Tensor, x2: Tensor) -> Callable[..., Tensor]:
+        """The function from parameters, as keywords, to the matrix (..., N, M) between x1 and x2."""
+        raise NotImplementedError
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
+        if params.get("last_dim_is_batch"):
+            raise ModelError(f"{type(self).__name__} does not take last_dim_is_batch.")
+        values = {name: self.parameter_value(name, x1) for name in self.domains}
+        if not diag:
+            matrix = self.prepare(x1, x2)(**values)
+            return matrix.expand(torch.broadcast_shapes(matrix.shape, (*self.batch_shape, 1, 1)))
+        values = {name: value.unsqueeze(len(self.batch_shape)) for name, value in values.items()}
+        diagonal = self.prepare(x1.unsqueeze(-2), x2.unsqueeze(-2))(**values)[..., 0, 0]
+        return diagonal.expand(torch.broadcast_shapes(diagonal.shape, (*self.batch_shape, 1)))

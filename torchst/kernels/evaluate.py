@@ -1,0 +1,128 @@
+"""Any GPyTorch kernel as a function of a batch of parameter values."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from gpytorch.kernels import AdditiveKernel, Kernel, ProductKernel, ScaleKernel
+from linear_operator import to_dense
+from torch import Tensor, nn
+
+from torchst.errors import ModelError, TorchstError
+from torchst.kernels.base import Correlation
+from torchst.kernels.introspect import slots
+from torchst.kernels.parameter import Values
+from torchst.kernels.separable import Separable
+
+Evaluator = Callable[[Values], Tensor]
+
+
+def factors(kernel: Kernel) -> tuple[Kernel, Kernel] | None:
+    """The space and time factors, if the kernel is their plain product."""
+    plain = type(kernel).forward is Separable.forward and kernel.active_dims is None
+    return (kernel.space, kernel.time) if plain else None
+
+
+def is_stationary_in_time(kernel: Kernel) -> bool:
+    """Whether shifting all times leaves the kernel as it is. A kernel may declare `stationary_in_time`."""
+    if factors(kernel):
+        return is_stationary_in_time(kernel.time)
+    # The class that wrote `forward` answers for it: a subclass that rewrites it inherits no claim.
+    author = next(cls for cls in type(kernel).__mro__ if "forward" in vars(cls))
+    parts = [module for module in kernel.modules() if isinstance(module, Kernel) and module is not kernel]
+    if author in (AdditiveKernel, ProductKernel, ScaleKernel):
+        claim = True
+    elif author.__module__.startswith("gpytorch."):
+        claim = kernel.is_stationary
+    elif author.__module__.startswith("torchst."):
+        claim = kernel.stationary_in_time
+    else:
+        return bool(vars(kernel).get("stationary_in_time", vars(author).get("stationary_in_time", False)))
+    return bool(claim) and all(map(is_stationary_in_time, parts))
+
+
+def prepare(kernel: Kernel, x1: Tensor, x2: Tensor) -> Evaluator:
+    """The function from values to matrices (B or 1, ..., N, M), for x1 (..., N, d) and x2 (..., M, d)."""
+    if type(kernel).forward is not Correlation.forward:
+        return _Substituted(kernel, x1, x2)
+    if kernel.active_dims is not None:
+        x1, x2 = x1[..., kernel.active_dims], x2[..., kernel.active_dims]
+    formula, ones = kernel.prepare(x1, x2), (1,) * x1.dim()
+
+    def evaluate(values: Values) -> Tensor:
+        shaped = {name: values[name].view(-1, *ones, *values[name].shape[1:]) for name in kernel.domains}
+        return formula(**shaped) if shaped else formula()[None]
+
+    return evaluate
+
+
+class _Dense(nn.Module):
+    """Evaluates at once: a lazy result would outlive the substituted parameters."""
+
+    def __init__(self, kernel: Kernel) -> None:
+        super().__init__()
+        self.kernel = kernel
+
+    def forward(self, x1: Tensor, x2: Tensor) -> Tensor:
+        return to_dense(self.kernel(x1, x2))
+
+
+class _Substituted:
+    """Calls a kernel with its raw parameters replaced, in as few calls as it can get right."""
+
+    def __init__(self, kernel: Kernel, x1: Tensor, x2: Tensor) -> None:
+        self._module, self._slots = _Dense(kernel), list(slots(kernel))
+        self._shape = (*x1.shape[:-1], x2.shape[-2])
+        self._x1, self._x2 = (x.reshape(-1, *x.shape[-2:]) for x in (x1, x2))
+        self._batches: tuple[bool, bool] | None = None
+
+    def __call__(self, values: Values) -> Tensor:
+        raws = {f"kernel.{slot.path}": slot.to_raw(values[slot.name]) for slot in self._slots}
+        if self._batches is None:
+            self._batches = self._probe({path: raw[:1].detach() for path, raw in raws.items()})
+        return self._evaluate(raws, self._x1, self._x2, *self._batches).reshape(-1, *self._shape)
+
+    def _evaluate(self, raws: Values, x1: Tensor, x2: Tensor, over_values: bool, over_inputs: bool) -> Tensor:
+        """(B or 1, G, N, M), for inputs (G, N, d) and (G, M, d)."""
+        count = max(map(len, raws.values()), default=1)
+        if over_values and count > 1:
+            a, b = (x[:, None].expand(-1, count, -1, -1) for x in (x1, x2))
+            return self._over_inputs(raws, a, b, over_inputs).transpose(0, 1)
+        each = ({path: raw[i] for path, raw in raws.items()} for i in range(count))
+        return torch.stack([self._over_inputs(one, x1, x2, over_inputs) for one in each])
+
+    def _over_inputs(self, raws: Values, x1: Tensor, x2: Tensor, together: bool) -> Tensor:
+        def call(a: Tensor, b: Tensor) -> Any:
+            return torch.func.functional_call(self._module, dict(raws), (a, b))
+
+        return call(x1, x2) if together and len(x1) > 1 else torch.stack(list(map(call, x1, x2)))
+
+    def _probe(self, raws: Values) -> tuple[bool, bool]:
+        """Which batch axes the kernel handles: a wrong broadcast can run without error, so compare."""
+        generator = torch.Generator(self._x1.device).manual_seed(0)
+
+        def some(x: Tensor, count: int) -> Tensor:
+            points = x.detach().flatten(0, 1)
+            return points[torch.randint(len(points), (2, count), generator=generator, device=x.device)]
+
+        x1, x2 = some(self._x1, 5), some(self._x2, 6)
+        shifts = torch.linspace(0, 0.6, 7, dtype=x1.dtype, device=x1.device)
+        raws = {path: raw + shifts.view(-1, *(1,) * (raw.dim() - 1)) for path, raw in raws.items()}
+        with torch.no_grad():
+            try:
+                truth = self._evaluate(raws, x1, x2, False, False)
+            except TorchstError:
+                raise
+            except (RuntimeError, TypeError, ValueError, IndexError, NotImplementedError) as error:
+                name = type(self._module.kernel).__name__
+                raise ModelError(
+                    f"{name} fails on float64 inputs with {x1.shape[-1]} columns: {error}"
+                ) from error
+            for way in ((True, True), (False, True)):
+                try:
+                    found = self._evaluate(raws, x1, x2, *way)
+                except Exception:  # Any failure just means that the kernel cannot batch this way.
+                    continue
+                if found.shape == truth.shape and torch.allclose(found, truth, rtol=1e-6, atol=1e-7):
+                    return way
+        return False, False

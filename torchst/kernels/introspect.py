@@ -1,0 +1,138 @@
+"""The parameters of any GPyTorch kernel, under the names and on the scale that users see."""
+
+import copy
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import torch
+from gpytorch.kernels import Kernel, ScaleKernel
+from torch import Tensor, nn
+
+from torchst.errors import ModelError
+from torchst.kernels.base import Builtin
+from torchst.kernels.parameter import Domain, Parameter, double, length_prior, vague_prior
+
+_LENGTHS = ("lengthscale", "period_length")
+
+
+class Slot(NamedTuple):
+    """A raw tensor of a kernel: its public name, its path, its module and its constraint, if any."""
+
+    name: str
+    path: str
+    module: nn.Module
+    raw: Tensor
+    constraint: Any
+
+    @property
+    def local_name(self) -> str:
+        return self.name.rpartition(".")[2]
+
+    @property
+    def value(self) -> Tensor:
+        return (self.raw if self.constraint is None else self.constraint.transform(self.raw)).squeeze()
+
+    def to_raw(self, value: Tensor) -> Tensor:
+        """Values (B, *shape) as raw tensors (B, *raw.shape)."""
+        value = value.reshape(-1, *self.raw.shape)
+        return value if self.constraint is None else self.constraint.inverse_transform(value)
+
+
+def slots(kernel: nn.Module) -> Iterator[Slot]:
+    """Every parameter of a kernel and its parts. `raw_rate` is named `rate`."""
+    for path, raw in kernel.named_parameters():
+        owner, dot, raw_name = path.rpartition(".")
+        module = kernel.get_submodule(owner)
+        constraint = getattr(module, f"{raw_name}_constraint", None)
+        yield Slot(owner + dot + raw_name.removeprefix("raw_"), path, module, raw, constraint)
+
+
+def adapted_copy(kernel: Kernel, x: Tensor) -> Kernel:
+    """A copy with the dtype and device of the observed inputs x (N, d), and adapted to them."""
+    if kernel.batch_shape:
+        raise ModelError(
+            f"A model batches its own parameters. Build {type(kernel).__name__} with no batch_shape."
+        )
+    kernel = copy.deepcopy(kernel).to(x)
+    for module, inputs in _walk(kernel, x):
+        if isinstance(module, Builtin):
+            module.adapt(inputs)
+    return kernel
+
+
+def parameters(kernel: Kernel, x: Tensor, prefix: str) -> list[Parameter]:
+    """The parameters of an adapted kernel, with default priors scaled to the inputs x (N, d)."""
+    inputs = dict(_walk(kernel, x))
+    return [_parameter(slot, inputs[slot.module], f"{prefix}.{slot.name}") for slot in slots(kernel)]
+
+
+def typical(parameter: Parameter, device: torch.device) -> Tensor:
+    """The default prior's median, or a value inside the domain where a constraint rules that out."""
+    median = parameter.quantile(0.5, device)
+    if parameter.domain.holds(median):
+        return median
+    lower, upper = double(parameter.domain.lower, device), double(parameter.domain.upper, device)
+    return torch.where(upper.isfinite(), (lower + upper) / 2, 2 * lower).expand(parameter.shape)
+
+
+def declared_priors(kernel: Kernel) -> dict[str, Any]:
+    """The priors registered on a kernel, and the values of its frozen parameters, by name."""
+    kernel = copy.deepcopy(kernel)
+    frozen = {slot.name: slot.value.detach().double() for slot in slots(kernel) if not slot.raw.requires_grad}
+    # Distinct values, so that each prior's closure matches one parameter only.
+    found = list(slots(kernel))
+    with torch.no_grad():
+        for index, slot in enumerate(found):
+            slot.raw.fill_(0.3 + index / 7)
+    priors = {}
+    for label, module, prior, closure, _ in kernel.named_priors():
+        target = closure(module).detach().squeeze()
+        matches = [
+            s.name
+            for s in found
+            if s.value.shape == target.shape and torch.equal(s.value, target.to(s.value))
+        ]
+        if len(matches) != 1:
+            raise ModelError(
+                f"The prior {label!r} of {type(kernel).__name__} is on a function of its parameters. "
+                "Register it on the constrained parameter itself, or pass it in `priors`."
+            )
+        priors[matches[0]] = prior
+    return priors | frozen
+
+
+def _walk(module: nn.Module, x: Tensor) -> Iterator[tuple[nn.Module, Tensor]]:
+    """Each module with the columns of x that it sees."""
+    # ScaleKernel's active_dims are those of its base kernel, and apply once.
+    x = x if isinstance(module, ScaleKernel) else _select(module, x)
+    yield module, x
+    for name, child in module.named_children():
+        yield from _walk(child, module.inputs_of(name, x) if isinstance(module, Builtin) else x)
+
+
+def _select(module: nn.Module, x: Tensor) -> Tensor:
+    columns = getattr(module, "active_dims", None)
+    if columns is not None and columns.max() >= x.shape[-1]:
+        raise ModelError(
+            f"{type(module).__name__} has active_dims {columns.tolist()} but gets {x.shape[-1]} columns."
+        )
+    return x if columns is None else x[..., columns]
+
+
+def _parameter(slot: Slot, x: Tensor, name: str) -> Parameter:
+    module, value = slot.module, slot.value.detach()
+    axes = {f"{name}_dim_{axis}": list(map(str, range(size))) for axis, size in enumerate(value.shape)}
+    if isinstance(module, Builtin) and slot.local_name in module.domains:
+        domain, default = module.domains[slot.local_name], module.default_prior(slot.local_name, x)
+        return Parameter(name, domain, default, axes, value if module.has_start(slot.local_name) else None)
+    domain = Domain()
+    if slot.constraint is not None:
+        domain = Domain(
+            slot.constraint.lower_bound.squeeze().to(x), slot.constraint.upper_bound.squeeze().to(x)
+        )
+    if slot.local_name in _LENGTHS and value.shape in ((), x.shape[-1:]):
+        # GPyTorch's raw parameters start at zero, which says nothing about the data's units.
+        return Parameter(
+            name, domain, length_prior(x, by_column=bool(axes)), axes, value if slot.raw.any() else None
+        )
+    return Parameter(name, domain, vague_prior(domain, value), axes, value)

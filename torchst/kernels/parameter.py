@@ -1,0 +1,112 @@
+"""What a model needs to know of a parameter, and default priors scaled to the data."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+from scipy.spatial import KDTree
+from torch import Tensor
+from torch.distributions import (
+    AffineTransform,
+    Distribution,
+    LogNormal,
+    Normal,
+    TransformedDistribution,
+    Uniform,
+)
+
+# Parameter values by name, each with one leading batch axis: (B, *shape).
+Values = Mapping[str, Tensor]
+
+
+def scoped(values: Values, prefix: str) -> dict[str, Tensor]:
+    """The values under `prefix.`, without it."""
+    return {name[len(prefix) + 1 :]: value for name, value in values.items() if name.startswith(f"{prefix}.")}
+
+
+def double(value: object, device: torch.device | str = "cpu") -> Tensor:
+    """A float64 tensor, whatever torch's default dtype and device are."""
+    return torch.as_tensor(value, dtype=torch.float64, device=device)
+
+
+@dataclass(frozen=True)
+class Domain:
+    """An interval of valid values. `brackets` says which ends belong to it."""
+
+    lower: float | Tensor = -math.inf
+    upper: float | Tensor = math.inf
+    brackets: str = "()"
+
+    def holds(self, value: Tensor) -> bool:
+        above = value >= self.lower if self.brackets[0] == "[" else value > self.lower
+        below = value <= self.upper if self.brackets[1] == "]" else value < self.upper
+        return bool((above & below).all())
+
+    def __str__(self) -> str:
+        lower, upper = (
+            f"{end:g}" if isinstance(end, float | int) else end.tolist() for end in (self.lower, self.upper)
+        )
+        return f"{self.brackets[0]}{lower}, {upper}{self.brackets[1]}"
+
+
+POSITIVE = Domain(0.0)
+NON_NEGATIVE = Domain(0.0, math.inf, "[)")
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """A named parameter.
+
+    `default` is its default prior, whose quartiles also tell an optimiser where to start and how far
+    to step. `axes` maps the name of each axis to its labels.
+    """
+
+    name: str
+    domain: Domain
+    default: Distribution
+    axes: Mapping[str, list[str]] = field(default_factory=dict)
+    start: Tensor | None = None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(map(len, self.axes.values()))
+
+    def quantile(self, level: float, device: torch.device) -> Tensor:
+        """A quantile of the default prior, in the parameter's shape."""
+        return self.default.icdf(double(level, device)).expand(self.shape)
+
+
+def spacing_and_extent(x: Tensor) -> tuple[float, float]:
+    """The median distance to the nearest other point of x (N, d), and twice the largest from the centre."""
+    points = np.unique(x.detach().cpu().numpy(), axis=0)
+    if len(points) < 2:
+        return 1.0, 1.0
+    spacing = np.median(KDTree(points).query(points, k=2)[0][:, 1])
+    return float(spacing), float(2 * np.linalg.norm(points - points.mean(0), axis=1).max())
+
+
+def length_prior(x: Tensor, by_column: bool = False) -> Distribution:
+    """A log-normal prior whose central 68% spans at least the spacing of x (N, d) to its extent."""
+    scales = [spacing_and_extent(part) for part in x.split(1, dim=-1)] if by_column else spacing_and_extent(x)
+    low, high = double(scales, x.device).log().unbind(-1)
+    return LogNormal((low + high) / 2, ((high - low) / 2).clamp_min(1))
+
+
+def variance_prior(typical: Tensor) -> Distribution:
+    """A log-normal prior whose central 95% spans a factor of 50 either side of `typical`."""
+    return LogNormal(typical.log(), torch.full_like(typical, 2))
+
+
+def vague_prior(domain: Domain, start: Tensor) -> Distribution:
+    """A proper prior for a parameter of unknown meaning, around its starting value."""
+    lower, upper = double(domain.lower, start.device), double(domain.upper, start.device)
+    if lower.isfinite().all() and upper.isfinite().all():
+        return Uniform(lower, upper)
+    if not (lower.isfinite().all() or upper.isfinite().all()):
+        return Normal(start, 2 * start.abs().clamp_min(1))
+    end, sign = (lower, 1.0) if lower.isfinite().all() else (upper, -1.0)
+    distance = (start - end).abs()
+    gap = LogNormal(torch.where(distance > 0, distance, 1).log(), torch.full_like(start, 1.5))
+    return TransformedDistribution(gap, [AffineTransform(end, sign)])

@@ -1,0 +1,85 @@
+"""Products of a kernel in space and a kernel in time."""
+
+import copy
+from typing import Any
+
+import torch
+from gpytorch.kernels import Kernel
+from linear_operator import LinearOperator, to_dense, to_linear_operator
+from linear_operator.operators import KroneckerProductLinearOperator
+from torch import Tensor
+
+from torchst.errors import ModelError
+from torchst.kernels.base import Builtin
+
+
+def require_kernel(kernel: object, role: str) -> None:
+    """Refuse anything but a GPyTorch kernel."""
+    if not isinstance(kernel, Kernel):
+        hint = (
+            f" Call it: {kernel.__name__}()."
+            if isinstance(kernel, type) and issubclass(kernel, Kernel)
+            else ""
+        )
+        raise ModelError(f"{role} must be a GPyTorch kernel, not {kernel!r}.{hint}")
+
+
+class Separable(Builtin):
+    """k((s, t), (s', t')) = space(s, s') time(t, t'), for any two GPyTorch kernels.
+
+    Inputs (..., N, d + 1) and (..., M, d + 1), with time last, give (..., N, M). The result is a
+    Kronecker operator when the rows list a full grid, either site by site or time by time.
+    """
+
+    def __init__(self, space: Kernel, time: Kernel, **options: Any) -> None:
+        require_kernel(space, "Separable's space")
+        require_kernel(time, "Separable's time")
+        super().__init__(options)
+        # One object as both factors would tie a length in space to one in time.
+        self.space, self.time = space, copy.deepcopy(time) if time is space else time
+
+    def settings(self) -> dict[str, Any]:
+        return {"space": self.space, "time": self.time}
+
+    def inputs_of(self, child: str, x: Tensor) -> Tensor:
+        if x.shape[-1] < 2:
+            raise ModelError("Separable takes at least one column of space and then one of time.")
+        return x[..., :-1] if child == "space" else x[..., -1:]
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor | LinearOperator:
+        factors = [
+            (getattr(self, name), self.inputs_of(name, x1), self.inputs_of(name, x2))
+            for name in ("space", "time")
+        ]
+        # Equal rows would share one entry of a factor, and so lose their own gradients.
+        if not (diag or x1.requires_grad or x2.requires_grad):
+            for (slow, a1, a2), (fast, b1, b2) in (factors, factors[::-1]):
+                run1, run2 = _grid_run(a1, b1), _grid_run(a2, b2)
+                if run1 and run2:
+                    outer = to_dense(slow(a1[..., ::run1, :], a2[..., ::run2, :]))
+                    inner = to_dense(fast(b1[..., :run1, :], b2[..., :run2, :]))
+                    return _ScalableKronecker(outer, inner)
+        space, time = (to_dense(kernel(a, b, diag=diag)) for kernel, a, b in factors)
+        return space * time
+
+
+class _ScalableKronecker(KroneckerProductLinearOperator):
+    """Stays a Kronecker product under `ScaleKernel`, which GPyTorch's own operator does not."""
+
+    def _mul_constant(self, other: Tensor) -> LinearOperator:
+        first, *rest = self.linear_ops
+        return type(self)(to_linear_operator(first.to_dense() * other[..., None, None]), *rest)
+
+
+def _grid_run(slow: Tensor, fast: Tensor) -> int:
+    """How many rows share each value of `slow`, if the rows are a grid of two or more each way, else 0."""
+    rows = slow.shape[-2]
+    same = (slow == slow[..., :1, :]).all(-1).reshape(-1, rows).all(0) if rows else slow.new_zeros(0)
+    run = int(same.cumprod(0).sum())
+    if run < 2 or run == rows or rows % run:
+        return 0
+    slow, fast = slow.unflatten(-2, (-1, run)), fast.unflatten(-2, (-1, run))
+    is_grid = torch.equal(slow, slow[..., :1, :].expand_as(slow)) and torch.equal(
+        fast, fast[..., :1, :, :].expand_as(fast)
+    )
+    return run if is_grid else 0

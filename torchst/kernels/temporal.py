@@ -1,0 +1,137 @@
+"""Kernels of processes in one dimension."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, PowerTransform, TransformedDistribution, Uniform
+
+from torchst.errors import DataError, ModelError, unknown
+from torchst.kernels.base import Correlation
+from torchst.kernels.parameter import Domain, double, spacing_and_extent
+
+
+class _Process(Correlation):
+    """A process that may start from zero at an origin."""
+
+    def __init__(self, origin: float | None, options: dict[str, Any], **parameters: Any) -> None:
+        super().__init__(options, **parameters)
+        self.origin = origin
+        self._origin = 0.0 if origin is None else float(origin)
+
+    def adapt(self, x: Tensor) -> None:
+        if self.origin is None:
+            self._origin = float(self._times(x).min()) - 1
+
+    def _times(self, x: Tensor) -> Tensor:
+        if x.shape[-1] != 1:
+            raise ModelError(
+                f"{type(self).__name__} takes one column of times, not {x.shape[-1]}. "
+                "Use it as the time factor of Separable."
+            )
+        return x
+
+    def _elapsed(self, x1: Tensor, x2: Tensor) -> Tensor:
+        """min(t, t') - origin, shape (..., N, M)."""
+        elapsed = torch.minimum(self._times(x1), self._times(x2).mT) - self._origin
+        if (elapsed < 0).any():
+            raise DataError(
+                f"{type(self).__name__} starts one time unit before the first period, and a time lies "
+                f"{-float(elapsed.min()):g} before that start. Drop the earlier rows, or set the kernel's `origin`."
+            )
+        return elapsed
+
+
+class AR1(_Process):
+    """k = rho^|t - t'|, with rho in (-1, 1) at whole lags and in (0, 1) otherwise.
+
+    With `start="innovation"` the process is zero at `origin`, and k is that times
+    (1 - rho^(2 s)) / (1 - rho^2) with s = min(t, t') - origin: innovations have unit variance.
+    `origin` is as for `RandomWalk`. Inputs (..., N, 1) and (..., M, 1) give (..., N, M).
+    """
+
+    def __init__(
+        self,
+        *,
+        rho: float | None = None,
+        start: str = "stationary",
+        origin: float | None = None,
+        **options: Any,
+    ) -> None:
+        if start not in ("stationary", "innovation"):
+            raise ModelError(unknown("start of AR1:", start, ["stationary", "innovation"]))
+        super().__init__(origin, options, rho=(rho, 0.5, Domain(-1.0, 1.0)))
+        self.start = start
+        self.stationary_in_time = start == "stationary"
+
+    def settings(self) -> dict[str, Any]:
+        return {"start": self.start, "origin": self.origin}
+
+    def adapt(self, x: Tensor) -> None:
+        super().adapt(x)
+        if not _snap(x - x.min())[1]:
+            self.domains["rho"] = Domain(max(0.0, self.domains["rho"].lower), self.domains["rho"].upper)
+
+    def default_prior(self, name: str, x: Tensor) -> Distribution:
+        steps, whole = _snap(x.flatten().unique().diff())
+        if whole and (len(steps) == 0 or steps.min() == 1):
+            return Uniform(double(-1, x.device), double(1, x.device))
+        # The correlation between neighbouring times is uniform, whatever the unit of time.
+        neighbours = Uniform(double(0, x.device), double(1, x.device))
+        return TransformedDistribution(
+            neighbours, [PowerTransform(1 / double(spacing_and_extent(x)[0], x.device))]
+        )
+
+    def prepare(self, x1: Tensor, x2: Tensor) -> Callable[..., Tensor]:
+        lag, whole = _snap((self._times(x1) - self._times(x2).mT).abs())
+        elapsed = None if self.stationary_in_time else self._elapsed(x1, x2)
+        longest = int(lag.detach().max()) if whole and lag.numel() and not lag.requires_grad else lag.numel()
+        # A power costs far more than a look-up, and whole lags take few values.
+        steps = lag.long() if longest < lag.numel() // 8 else None
+
+        def evaluate(rho: Tensor) -> Tensor:
+            if not whole and (rho < 0).any():
+                raise ModelError(
+                    "AR1 with a negative rho is undefined at lags that are not whole numbers. "
+                    "Use whole times, or give rho a prior or constraint on (0, 1)."
+                )
+            if steps is None or rho.shape[-steps.dim() :].numel() > 1:
+                correlation = rho**lag
+            else:
+                powers = rho.reshape(-1, 1) ** torch.arange(longest + 1, dtype=lag.dtype, device=lag.device)
+                correlation = powers.index_select(1, steps.flatten()).view(
+                    *rho.shape[: -steps.dim()], *steps.shape
+                )
+            if elapsed is None:
+                return correlation
+            return correlation * (1 - rho.square() ** elapsed) / (1 - rho.square())
+
+        return evaluate
+
+
+class RandomWalk(_Process):
+    """k = min(t, t') - origin. Times before the origin are refused.
+
+    In a model, `origin` defaults to one time unit before the first observed period; elsewhere to 0.
+    Inputs (..., N, 1) and (..., M, 1) give (..., N, M).
+    """
+
+    stationary_in_time = False
+
+    def __init__(self, *, origin: float | None = None, **options: Any) -> None:
+        super().__init__(origin, options)
+
+    def settings(self) -> dict[str, Any]:
+        return {"origin": self.origin}
+
+    def prepare(self, x1: Tensor, x2: Tensor) -> Callable[..., Tensor]:
+        elapsed = self._elapsed(x1, x2)
+        return lambda: elapsed
+
+
+def _snap(lag: Tensor) -> tuple[Tensor, bool]:
+    """The lags, rounded if all are whole up to rounding error (as in 1.1 - 0.1), and whether they are."""
+    error = (lag.round() - lag).detach()
+    whole = bool((error.abs() <= 1e-9 * lag.detach()).all())
+    return (lag + error if whole else lag), whole

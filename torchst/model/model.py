@@ -1,0 +1,173 @@
+"""The one model class."""
+
+import copy
+import re
+from collections import OrderedDict
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from types import MappingProxyType
+from typing import Any
+
+import torch
+from gpytorch.kernels import Kernel
+from torch import Tensor
+
+from torchst.data.data import Data
+from torchst.data.design import Design
+from torchst.data.formula import Formula
+from torchst.errors import ModelError
+from torchst.inference.methods import with_defaults
+from torchst.kernels.introspect import declared_priors
+from torchst.likelihoods import Gaussian
+from torchst.model.effect import Effect
+from torchst.model.fit import Fit, Record
+from torchst.model.fitting import fit_at, fit_problem
+from torchst.model.priors import checked_priors
+from torchst.model.problem import Problem
+from torchst.model.pyro_model import as_pyro_model
+from torchst.model.simulation import simulate
+from torchst.model.spec import build_likelihood
+
+# How many bindings to data a model keeps, so that a training loop pays for its set-up once.
+_KEPT_PROBLEMS = 8
+
+
+class Model:
+    """transform(y) = offset + X beta + sum of effects + noise.
+
+    Args:
+        formula: Such as "sqrt(ozone) ~ max_temp + C(region) + offset(log(area))".
+        effects: A kernel or an `Effect` for each name. The model keeps its own copies.
+        likelihood: "gaussian", or an object from `torchst.likelihoods`.
+        priors: A Pyro distribution, or a value to fix it at, for any parameter by name. The others
+            get priors that are scaled to the data.
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        effects: Mapping[str, Kernel | Effect] | None = None,
+        likelihood: str | Gaussian = "gaussian",
+        priors: Mapping[str, Any] | None = None,
+    ) -> None:
+        for role, given in (("effects", effects), ("priors", priors)):
+            if not isinstance(given, Mapping | None):
+                raise ModelError(f"{role} must be a dict keyed by name, not {type(given).__name__}.")
+        self._formula = Formula(formula)
+        self._effects = {name: _own_effect(name, effect) for name, effect in (effects or {}).items()}
+        self._likelihood = build_likelihood(likelihood)
+        declared = {
+            f"{name}.{local}": prior
+            for name, effect in self._effects.items()
+            for local, prior in declared_priors(effect.kernel).items()
+        }
+        self._priors = checked_priors(declared | dict(priors or {}))
+        self._problems: OrderedDict[tuple, Problem] = OrderedDict()
+
+    @property
+    def formula(self) -> str:
+        return self._formula.text
+
+    @property
+    def effects(self) -> Mapping[str, Effect]:
+        return MappingProxyType(self._effects)
+
+    @property
+    def likelihood(self) -> Gaussian:
+        return self._likelihood
+
+    @property
+    def priors(self) -> Mapping[str, Any]:
+        """The priors that were given or are registered on the kernels, and the fixed values."""
+        return MappingProxyType(self._priors)
+
+    def fit(
+        self,
+        data: Data,
+        method: str = "hmc",
+        *,
+        seed: int = 0,
+        solver: str | None = None,
+        device: str | torch.device = "cpu",
+        progress: bool = True,
+        **options: Any,
+    ) -> Fit:
+        """Fit by "map", "laplace", "svi", "hmc" or "nuts". `docs/inference.md` lists each one's options."""
+        with_defaults(method, options)
+        return fit_problem(self, self._bind(data, solver, device), method, seed, progress, options)
+
+    def log_likelihood(self, data: Data, params: Mapping[str, Any], *, solver: str | None = None) -> Tensor:
+        """log p(transformed response | params), differentiable in the values that are tensors.
+
+        The effects are integrated out, and so is each coefficient that `params` leaves out. Values
+        may have leading batch axes, which broadcast to the shape of the result.
+        """
+        problem = self._bind(data, solver, _device_of(params))
+        values, batch = problem.read(params)
+        return problem.checked_log_likelihood(values).reshape(batch)
+
+    def condition(
+        self, data: Data, params: Mapping[str, Any], *, solver: str | None = None, seed: int = 0
+    ) -> Fit:
+        """The fit at fixed parameters: kriging, with exact means and sds. Absent coefficients are integrated."""
+        problem = self._bind(data, solver, _device_of(params))
+        values = problem.read_one(params)
+        integrated = [name for name in problem.normal if name not in values]
+        return fit_at(self, problem, values, Record("condition", seed, integrated, single_point=True))
+
+    def simulate(self, data: Data, params: Mapping[str, Any], seed: int = 0) -> Data:
+        """A copy of the data with a drawn response in every row. The response column need not exist."""
+        design = Design(self._formula, data, _checked_device(_device_of(params)), simulating=True)
+        return simulate(Problem(self, design), params, seed, set(self._priors))
+
+    def pyro_model(
+        self, data: Data, *, solver: str | None = None, device: str | torch.device = "cpu"
+    ) -> Callable[..., None]:
+        """A plain Pyro model: a sample site for each free parameter, and one factor for the likelihood.
+
+        Called with a table of rows, as in `Predictive(model, samples)(rows)`, it instead draws the
+        integrated coefficients and the site `prediction`, given the data.
+        """
+        return as_pyro_model(self._bind(data, solver, device))
+
+    def __repr__(self) -> str:
+        effects = {name: type(effect.kernel).__name__ for name, effect in self._effects.items()}
+        return f"Model({self.formula!r}, effects={effects}, likelihood={self.likelihood})"
+
+    def __reduce__(self) -> tuple:
+        # The bindings hold closures, and a copy can make its own.
+        return Model, (self.formula, self._effects, self._likelihood, self._priors)
+
+    def _bind(self, data: Data, solver: str | None, device: str | torch.device) -> Problem:
+        # A kept problem holds its data, so no other object can take that id.
+        key = (id(data), repr(solver), str(device))
+        if key not in self._problems:
+            with torch.inference_mode(False), torch.no_grad():
+                self._problems[key] = Problem(
+                    self, Design(self._formula, data, _checked_device(device)), solver
+                )
+            if len(self._problems) > _KEPT_PROBLEMS:
+                self._problems.popitem(last=False)
+        self._problems.move_to_end(key)
+        return self._problems[key]
+
+
+def _own_effect(name: str, effect: Kernel | Effect) -> Effect:
+    if not isinstance(name, str) or not re.fullmatch(r"[^\W\d][\w-]*", name) or name in ("beta", "noise"):
+        raise ModelError(f"An effect's name must be one word other than 'beta' and 'noise', not {name!r}.")
+    effect = effect if isinstance(effect, Effect) else Effect(effect)
+    return replace(effect, kernel=copy.deepcopy(effect.kernel))
+
+
+def _device_of(params: Any) -> torch.device | str:
+    values = params.values() if isinstance(params, Mapping) else ()
+    return next(
+        (value.device for value in values if isinstance(value, Tensor) and value.device.type != "cpu"), "cpu"
+    )
+
+
+def _checked_device(device: str | torch.device) -> torch.device:
+    try:
+        return torch.zeros(1, dtype=torch.float64, device=device).device
+    except (RuntimeError, AssertionError, TypeError) as error:
+        raise ModelError(f"The device {str(device)!r} cannot hold float64 tensors here: {error}") from error

@@ -1,0 +1,66 @@
+"""Predictions at rows."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from torchst import scores
+from torchst.data.columns import numbers, require_columns
+from torchst.errors import DataError
+from torchst.inference.diagnostics import QUANTILES
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Prediction:
+    """The predictive distribution at M rows, in the order in which they were given.
+
+    Attributes:
+        rows: The rows.
+        kind: "observation", "mean", "latent" or "effect".
+        draws: Draws, shape (S, M).
+        mean, sd: Shape (M,). Exact for a fit at one set of parameters, else those of the draws.
+        quantiles: The 2.5%, 50% and 97.5% points, shape (3, M), exact in the same cases.
+        joint: Whether each draw is joint over all rows, and not just within blocks of them.
+        response: The column that `score` reads, if these predictions are on its scale.
+    """
+
+    rows: pd.DataFrame
+    kind: str
+    draws: np.ndarray
+    mean: np.ndarray
+    sd: np.ndarray
+    quantiles: np.ndarray
+    joint: bool
+    response: str | None
+
+    def to_frame(self) -> pd.DataFrame:
+        """The rows, plus mean, sd, q2.5, q50 and q97.5. A column already so named gains `_input`."""
+        added = {"mean": self.mean, "sd": self.sd} | dict(zip(QUANTILES, self.quantiles, strict=True))
+        return self.rows.rename(columns={name: f"{name}_input" for name in added}).assign(**added)
+
+    def score(self, observed: ArrayLike | None = None) -> dict[str, float]:
+        """`rmse` and `mae` of the mean, `crps` and `coverage95`, over the rows that have an observed value.
+
+        `observed` (M,) defaults to the response column of the rows.
+        """
+        if observed is None:
+            if self.response is None:
+                raise DataError(
+                    f"Predictions of kind {self.kind!r} are not of the response. Pass the true values."
+                )
+            require_columns(self.rows, [self.response])
+            observed = numbers(self.rows[self.response])
+        return {
+            "rmse": scores.rmse(observed, self.mean),
+            "mae": scores.mae(observed, self.mean),
+            "crps": scores.crps(observed, self.draws),
+            "coverage95": scores.coverage(observed, self.quantiles[0], self.quantiles[-1]),
+        }
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __repr__(self) -> str:
+        return f"Prediction({len(self)} rows, {len(self.draws)} draws, kind={self.kind!r})"

@@ -1,0 +1,70 @@
+"""The priors that users give, and the default priors of coefficients and variances."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import pyro.distributions
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, Normal
+
+from torchst.data.covariates import INTERCEPT
+from torchst.data.design import Design
+from torchst.distributions.spec import family
+from torchst.errors import ModelError
+from torchst.kernels.parameter import Domain, Parameter, double
+
+# A coefficient's prior sd, in response sds for each sd of its covariate.
+_COEFFICIENT_WIDTH = 10
+
+
+def checked_priors(priors: Mapping[str, Any]) -> dict[str, Distribution | Tensor]:
+    """Distributions as they are, and fixed values as tensors."""
+    checked: dict[str, Distribution | Tensor] = {}
+    for name, prior in priors.items():
+        prior = prior.v if isinstance(prior, pyro.distributions.Delta) else prior
+        try:
+            checked[name] = prior if isinstance(prior, Distribution) else double(prior).detach().clone()
+        except (TypeError, ValueError, RuntimeError) as error:
+            raise ModelError(
+                f"The prior of {name!r} must be a Pyro distribution, or a number to fix it at, not {prior!r}."
+            ) from error
+    return checked
+
+
+def is_normal(prior: Distribution | Tensor) -> bool:
+    return isinstance(prior, Distribution) and family(prior) == "Normal"
+
+
+def coefficient_name(column: str) -> str:
+    return f"beta[{column}]"
+
+
+def coefficient_parameters(design: Design) -> list[Parameter]:
+    """The coefficients. The intercept's default prior is that of the mean response at the mean covariates."""
+    y, x, names = design.response - design.offset, design.matrix, design.covariates.names
+    centred = INTERCEPT in names
+    y_scale = _spread(y - y.mean()) if centred and y.max() > y.min() else _spread(y)
+    parameters = []
+    for name, column in zip(names, x.mT, strict=True):
+        x_scale = _spread(column - column.mean() * (centred and name != INTERCEPT))
+        default = Normal(y.mean() * (name == INTERCEPT), _COEFFICIENT_WIDTH * y_scale / x_scale)
+        parameters.append(Parameter(coefficient_name(name), Domain(), default))
+    return parameters
+
+
+def least_squares(design: Design) -> tuple[Tensor, Tensor]:
+    """The ordinary least-squares coefficients (p,), and a residual variance that is never zero."""
+    y = design.response - design.offset
+    basis, upper = torch.linalg.qr(design.matrix)
+    fitted = basis.mT @ y
+    residual = (y - basis @ fitted).square().mean().sqrt()
+    scale = residual if residual > 1e-12 * y.abs().max() else _spread(y)
+    return torch.linalg.solve_triangular(upper, fitted[:, None], upper=True)[:, 0], scale.square()
+
+
+def _spread(values: Tensor) -> Tensor:
+    """The root mean square, or 1 if that is zero."""
+    size = values.norm() / math.sqrt(len(values))
+    return size if size > 0 else torch.ones_like(size)

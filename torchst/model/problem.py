@@ -1,0 +1,214 @@
+"""A model bound to data: its parameters, their priors, and its one log density."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from torchst.data.covariates import INTERCEPT
+from torchst.data.design import Design
+from torchst.distributions.restricted import Restricted
+from torchst.errors import ModelError, NumericalError, unknown
+from torchst.inference.target import Target
+from torchst.kernels import introspect
+from torchst.kernels.parameter import NON_NEGATIVE, POSITIVE, Parameter, Values, double, variance_prior
+from torchst.model.priors import coefficient_name, coefficient_parameters, is_normal, least_squares
+from torchst.model.space import Space
+from torchst.model.values import read_values, require_values
+from torchst.solvers.base import Solver
+from torchst.solvers.choose import choose_solver
+from torchst.solvers.kriging import BUDGET
+from torchst.solvers.regression import Coefficients, Regression
+from torchst.solvers.system import NOISE, System
+from torchst.solvers.term import Term
+
+if TYPE_CHECKING:
+    from torchst.model.model import Model
+
+
+class Problem:
+    """Everything that is computed once for a model and its data.
+
+    Each of the `parameters` is `fixed` at a value, is `free` with a prior, or is a coefficient with a
+    normal prior, which is integrated out whenever a set of values leaves it out.
+    """
+
+    def __init__(self, model: "Model", design: Design, solver: str | None = None) -> None:
+        self.design, self.device, self.solver_choice = design, design.device, solver
+        self._least_squares, residual_variance = least_squares(design)
+        share = residual_variance / (len(model.effects) + 1)
+        coefficients = [
+            replace(parameter, start=start)
+            for parameter, start in zip(coefficient_parameters(design), self._least_squares, strict=True)
+        ]
+        self.coefficient_names = [parameter.name for parameter in coefficients]
+        self.parameters = {parameter.name: parameter for parameter in coefficients}
+        inputs = design.layout.cells()[0].inputs
+        terms = tuple(
+            self._add_effect(
+                Term(name, introspect.adapted_copy(effect.kernel, inputs), effect.shared), inputs, share
+            )
+            for name, effect in model.effects.items()
+        )
+        by = model.likelihood.by
+        labels, group = design.groups(by, design.observed) if by else ([], None)
+        self.parameters[NOISE] = Parameter(NOISE, POSITIVE, variance_prior(share), {by: labels} if by else {})
+        self.system = System(terms, design.layout, by, group)
+        self._set_priors(model.priors)
+        self._regressions: dict[tuple[bool, ...], tuple[Regression, Tensor, Tensor]] = {}
+
+    @cached_property
+    def solver(self) -> Solver:
+        return choose_solver(self.system, self.solver_choice)
+
+    @cached_property
+    def space(self) -> Space:
+        return Space(self.parameters, self.free, self.design.response)
+
+    @property
+    def batch_size(self) -> int:
+        """How many sets of values to compute with at once."""
+        columns = len(self.design.layout) * (1 + len(self.coefficient_names))
+        return int(min(256, max(1, BUDGET // (self.solver.memory + 4 * columns))))
+
+    def target(self) -> Target:
+        """The log posterior density of the free parameters, on `space`."""
+
+        def log_density(points: Tensor) -> Tensor:
+            values, log_prior = self.space.constrain(points)
+            return log_prior + self.log_likelihood(self.with_fixed(values, len(points)))
+
+        return Target(log_density, self.space.start, self.batch_size)
+
+    def read(self, params: Any) -> tuple[dict[str, Tensor], tuple[int, ...]]:
+        """A user's values, completed by the fixed ones, and their batch shape."""
+        values, batch = read_values(params, self.parameters, self.device)
+        require_values(values, self.free)
+        return self.with_fixed(values, torch.Size(batch).numel()), batch
+
+    def read_one(self, params: Any) -> dict[str, Tensor]:
+        """As `read`, where a batch makes no sense."""
+        values, batch = self.read(params)
+        if len(values[NOISE]) != 1:
+            raise ModelError(f"params must hold one value of each parameter, not a batch of shape {batch}.")
+        return values
+
+    def with_fixed(self, values: Values, count: int) -> dict[str, Tensor]:
+        return {name: value.expand(count, *value.shape[1:]) for name, value in self.fixed.items()} | dict(
+            values
+        )
+
+    def log_likelihood(self, values: Values) -> Tensor:
+        """log p(y | values), shape (B,), with the effects and the absent coefficients integrated out."""
+        regression, shift, _ = self._regression(values)
+        return regression.log_likelihood(values, shift)
+
+    def checked_log_likelihood(self, values: Values) -> Tensor:
+        """As `log_likelihood`, but a failure is an error."""
+        try:
+            return self.require_finite(self.log_likelihood(values))
+        except torch.linalg.LinAlgError as error:
+            raise NumericalError(f"A kernel's matrix is not finite at these parameters: {error}") from error
+
+    def coefficients(self, values: Values) -> Coefficients:
+        """The law of all p coefficients given the values: mean (B, p) and root (B, p, integrated)."""
+        if all(name in values for name in self.coefficient_names):
+            mean = self._stack(values)
+            return Coefficients(mean, mean.new_zeros(*mean.shape, 0))
+        regression, shift, centre = self._regression(values)
+        found = regression.coefficients(values, shift)
+        given = self._given(values)
+        mean = found.mean.new_zeros(len(found.mean), len(given))
+        root = mean.new_zeros(*mean.shape, found.mean.shape[1])
+        mean[:, ~given], root[:, ~given] = found
+        mean[:, given] = self._stack(values)
+        if centre.any():
+            intercept = self.design.covariates.names.index(INTERCEPT)
+            mean[:, intercept] -= mean @ centre
+            root[:, intercept] -= centre @ root
+        return Coefficients(mean, root)
+
+    def require_finite(self, result: Tensor) -> Tensor:
+        if not result.isfinite().all():
+            raise NumericalError(
+                "The covariance of the data is not positive definite at these parameters, to working precision. "
+                "Check that each kernel is valid, or raise noise.variance."
+            )
+        return result
+
+    def _add_effect(self, term: Term, inputs: Tensor, share: Tensor) -> Term:
+        own = introspect.parameters(term.kernel, inputs, term.name)
+        name = f"{term.name}.variance"
+        # Some kernels, such as a random walk, do not have a unit diagonal.
+        typical = {p.name: introspect.typical(p, self.device)[None] for p in own}
+        cells = self.design.layout.cells()[0]
+        some = cells.take(cells.row_numbers[:: max(1, len(cells) // 97)])
+        with torch.no_grad():
+            size = term.diagonal(some)(typical | {name: share.new_ones(1)}).mean()
+        for parameter in [
+            Parameter(name, NON_NEGATIVE, variance_prior(share / size if size > 0 else share)),
+            *own,
+        ]:
+            if parameter.name in self.parameters:
+                raise ModelError(
+                    f"The kernel of {term.name!r} has a parameter named {parameter.name!r}, which the effect owns. "
+                    "Rename it, or wrap the kernel as a factor of Separable."
+                )
+            self.parameters[parameter.name] = parameter
+        return term
+
+    def _set_priors(self, priors: Mapping[str, Distribution | Tensor]) -> None:
+        for name in priors.keys() - self.parameters.keys():
+            raise ModelError(unknown("parameter in priors:", name, self.parameters))
+        self.fixed: dict[str, Tensor] = {}
+        self.free: dict[str, Restricted] = {}
+        self.normal: dict[str, Restricted] = {}
+        for name, parameter in self.parameters.items():
+            prior = priors.get(name, parameter.default)
+            if isinstance(prior, Tensor):
+                value, batch = read_values({name: prior}, {name: parameter}, self.device)
+                if batch:
+                    raise ModelError(
+                        f"{name!r} has shape {parameter.shape}, but is fixed at shape {tuple(prior.shape)}."
+                    )
+                self.fixed |= value
+            else:
+                home = self.normal if name in self.coefficient_names and is_normal(prior) else self.free
+                home[name] = Restricted(prior, parameter, self.device)
+        self._centred_intercept = coefficient_name(INTERCEPT) in self.parameters.keys() - priors.keys()
+
+    def _given(self, names: Collection[str]) -> Tensor:
+        return torch.tensor(
+            [name in names for name in self.coefficient_names], dtype=torch.bool, device=self.device
+        )
+
+    def _stack(self, values: Values) -> Tensor:
+        """The coefficients among the values, (B, given)."""
+        columns = [values[name][:, None] for name in self.coefficient_names if name in values]
+        return torch.cat([values[NOISE].new_zeros(len(values[NOISE]), 0), *columns], dim=1)
+
+    def _regression(self, values: Values) -> tuple[Regression, Tensor | None, Tensor]:
+        """The regression on the absent coefficients, the given ones' share of the mean, and the centre of X."""
+        key = tuple(name in values for name in self.coefficient_names)
+        if key not in self._regressions:
+            design, given = self.design, self._given(values)
+            centre = torch.zeros_like(self._least_squares)
+            if self._centred_intercept and coefficient_name(INTERCEPT) not in values:
+                centre = design.matrix.mean(0)
+                centre[design.covariates.names.index(INTERCEPT)] = 0
+            x = design.matrix - centre
+            priors = [self.normal[name].base for name in self.coefficient_names if name not in values]
+            mean, sd = (
+                double([float(getattr(p, key)) for p in priors], self.device) for key in ("loc", "scale")
+            )
+            typical = x[:, given] @ self._least_squares[given]
+            regression = Regression(
+                self.solver, design.response - design.offset, x[:, ~given], mean, sd, typical
+            )
+            self._regressions[key] = regression, x[:, given], centre
+        regression, x_given, centre = self._regressions[key]
+        return regression, self._stack(values) @ x_given.mT if any(key) else None, centre

@@ -1,0 +1,72 @@
+"""Writing a fit to one netCDF file. `docs/saving.md` describes the format."""
+
+import dataclasses
+import json
+import os
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import torch
+import xarray as xr
+
+from torchst import __version__
+from torchst.data.netcdf import to_dataset
+from torchst.errors import StorageError
+from torchst.model.spec import describe
+
+if TYPE_CHECKING:
+    from torchst.model.fit import Fit
+
+FORMAT_VERSION = 1
+ENGINE = "h5netcdf"
+
+
+def write(fit: "Fit", path: Path, overwrite: bool) -> None:
+    model, custom = describe(fit.model)
+    header = {
+        "model": model,
+        "custom": custom,
+        "data": fit.data.roles,
+        "solver": fit.solver,
+        "record": dataclasses.asdict(fit._record),
+        "log_likelihood": fingerprint(fit),
+    }
+    tree = fit.posterior.copy()
+    tree["constant_data"] = xr.DataTree(to_dataset(fit.data.frame))
+    tree.attrs = {
+        "torchst_format": FORMAT_VERSION,
+        "torchst_version": __version__,
+        "torchst_header": json.dumps(header, default=lambda value: value.tolist()),
+    }
+    with whole_file(path.expanduser(), overwrite) as partial:
+        tree.to_netcdf(partial, engine=ENGINE)
+
+
+@torch.no_grad()
+def fingerprint(fit: "Fit") -> float:
+    """The log likelihood of the first draw, which tells whether a model is the one that was fitted."""
+    return float(fit._problem.log_likelihood(fit._values()))
+
+
+@contextmanager
+def whole_file(path: Path, overwrite: bool = False) -> Iterator[Path]:
+    """A path to write to, which takes the place of `path` only once it is complete."""
+    if path.is_dir():
+        raise StorageError(f"{str(path)!r} is a folder. Give the name of a file.")
+    if not overwrite and path.exists() and path.stat().st_size:
+        raise StorageError(f"{str(path)!r} already exists. Choose another name, or pass overwrite=True.")
+    partial = path.with_name(f".{uuid.uuid4().hex[:8]}.{path.name}")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            yield partial
+            with partial.open("rb+") as written:
+                os.fsync(written.fileno())
+            partial.replace(path)
+        finally:
+            partial.unlink(missing_ok=True)
+    except OSError as error:
+        raise StorageError(f"Cannot write {str(path)!r}: {error.strerror or error}.") from error

@@ -1,0 +1,98 @@
+"""The effects at new rows, given the observed ones."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchst.data.layout import Layout
+from torchst.kernels.parameter import Values
+from torchst.solvers.system import System, summed
+from torchst.solvers.term import Product, Sampler, Term
+
+# How many float64 numbers a batch or a chunk may hold at once: 128 MB.
+BUDGET = 2**24
+
+
+@dataclass(frozen=True)
+class Factor:
+    """S factorised at a batch of values. `solve` maps vectors (B or 1, c, N) to S^-1 x, (B, c, N)."""
+
+    values: Values
+    solve: Callable[[Tensor], Tensor]
+    state: Any = None
+
+
+class Kriging:
+    """The law of f, the sum of one or more terms at M rows, given a vector over the N observed rows.
+
+    With C = Cov(f, observed), the mean is C S^-1 x and the covariance is Cov(f) - C S^-1 C'.
+    This class needs only S^-1 x of a solver; solvers override what they can do faster.
+    """
+
+    def __init__(self, system: System, terms: Sequence[Term], rows: Layout) -> None:
+        self.system, self.terms, self.rows = system, terms, rows
+
+    @cached_property
+    def side(self) -> int:
+        """The side of the largest matrix that joint draws factorise, beyond what the data alone need."""
+        return max(term.side(self._joined) - term.side(self.system.layout) for term in self.terms)
+
+    @cached_property
+    def memory(self) -> tuple[int, int]:
+        """About how many numbers are held for each batch member, and for each draw of it."""
+        terms = self.system.terms
+        return (
+            3 * max(term.side(self._joined) for term in terms) ** 2,
+            4 * max(len(self._joined), *(term.workspace(self._joined) for term in terms)),
+        )
+
+    def mean(self, factor: Factor, vectors: Tensor) -> Tensor:
+        """C S^-1 x: (B or 1, c, N) gives (B, c, M)."""
+        weights = factor.solve(vectors)
+        return torch.stack([product(factor.values, weights) for product in self._products]).sum(0)
+
+    def variance(self, factor: Factor) -> Tensor:
+        """The variance of each row, (B, M)."""
+        explained = []
+        for chunk in self.rows.row_numbers.split(max(1, BUDGET // (8 * len(self.system.layout)))):
+            cross = summed([term.matrix(self.rows.take(chunk), self.system.layout) for term in self.terms])(
+                factor.values
+            )
+            explained.append((cross * factor.solve(cross)).sum(-1))
+        return self.prior_variance(factor.values) - torch.cat(explained, dim=1)
+
+    def draw(self, factor: Factor, vectors: Tensor, generator: torch.Generator) -> Tensor:
+        """One joint draw for each vector: (B, S, N) gives (B, S, M).
+
+        A draw from the prior is moved by the kriged difference between the data and its own values there.
+        """
+        count, observed = vectors.shape[1:]
+        residual = vectors - self.system.draw_noise(factor.values, count, generator)
+        prior = vectors.new_zeros(())
+        wanted = {term.name for term in self.terms}
+        for term, sampler in zip(self.system.terms, self._samplers, strict=True):
+            draws = sampler(factor.values, count, generator)
+            residual = residual - draws[..., :observed]
+            if term.name in wanted:
+                prior = prior + draws[..., observed:]
+        return prior + self.mean(factor, residual)
+
+    def prior_variance(self, values: Values) -> Tensor:
+        """The variance of each row before the data, (B, M)."""
+        return summed([term.diagonal(self.rows) for term in self.terms])(values)
+
+    @cached_property
+    def _joined(self) -> Layout:
+        return self.system.layout.join(self.rows)
+
+    @cached_property
+    def _products(self) -> list[Product]:
+        return [term.product(self.rows, self.system.layout) for term in self.terms]
+
+    @cached_property
+    def _samplers(self) -> list[Sampler]:
+        return [term.sampler(self._joined) for term in self.system.terms]

@@ -1,0 +1,81 @@
+"""Regression coefficients, integrated out on top of any solver by Woodbury's identity."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchst.kernels.parameter import Values
+from torchst.linalg.dense import cholesky, cholesky_logdet, standard_normal
+from torchst.solvers.base import GramEvaluator, Solver
+
+
+class Coefficients(NamedTuple):
+    """A normal law with mean (B, p) and covariance root root' (B, p, p)."""
+
+    mean: Tensor
+    root: Tensor
+
+    def draw(self, count: int, generator: torch.Generator) -> Tensor:
+        """Draws (B, S, p)."""
+        white = standard_normal((len(self.mean), count, self.root.shape[2]), self.mean, generator)
+        return self.mean[:, None] + white @ self.root.mT
+
+
+class Regression:
+    """y - shift ~ N(X beta, S), with beta ~ N(mean, diag(sd^2)).
+
+    The solver sees an orthonormal basis Q of X and the least-squares residual of y, so neither
+    the units of the covariates nor a large mean costs precision. X is (N, p); `typical` (N,) is a
+    value near those that `shift` will take.
+    """
+
+    def __init__(
+        self, solver: Solver, y: Tensor, x: Tensor, mean: Tensor, sd: Tensor, typical: Tensor
+    ) -> None:
+        self._solver, self._mean, self._sd = solver, mean, sd
+        basis, upper = torch.linalg.qr(x * sd)
+        centred = y - x @ mean
+        self._fitted = basis.mT @ (centred - typical)
+        self._vectors = torch.cat([(centred - basis @ self._fitted)[None], basis.mT])
+        # The offsets from the least-squares fit have the prior N(-fitted, upper upper').
+        identity = torch.eye(len(sd), dtype=x.dtype, device=x.device)
+        self._to_standard = torch.linalg.solve_triangular(upper, identity, upper=True)
+        self._precision = self._to_standard.mT @ self._to_standard
+        self._pull = self._precision @ self._fitted
+        self._constant = (
+            len(y) * math.log(2 * math.pi)
+            + 2 * upper.diagonal().abs().log().sum()
+            + (self._to_standard @ self._fitted).square().sum()
+        )
+        self._unshifted: GramEvaluator | None = None
+
+    def log_likelihood(self, values: Values, shift: Tensor | None) -> Tensor:
+        """log p(y | values), shape (B,), for a shift (B, N) or none."""
+        deviance, _, _ = self._integrate(values, shift)
+        return -0.5 * deviance
+
+    def coefficients(self, values: Values, shift: Tensor | None) -> Coefficients:
+        """The posterior of beta given the values."""
+        _, lower, half = self._integrate(values, shift)
+        root = torch.linalg.solve_triangular(lower.mT, self._to_standard, upper=True, left=False)
+        mean = self._to_standard @ self._fitted + (root @ half)[..., 0]
+        return Coefficients(self._mean + self._sd * mean, self._sd[:, None] * root)
+
+    def _integrate(self, values: Values, shift: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
+        logdet, inner = self._gram(shift)(values)
+        deviance = logdet + inner[:, 0, 0] + self._constant
+        if not len(self._sd):
+            return deviance, inner[:, 1:, 1:], inner[:, 1:, :1]
+        lower = cholesky(inner[:, 1:, 1:] + self._precision)
+        half = torch.linalg.solve_triangular(lower, inner[:, 1:, :1] - self._pull[:, None], upper=False)
+        return deviance + cholesky_logdet(lower) - half.square().sum((1, 2)), lower, half
+
+    def _gram(self, shift: Tensor | None) -> GramEvaluator:
+        if shift is not None:
+            rest = self._vectors[1:].expand(len(shift), -1, -1)
+            return self._solver.gram(torch.cat([(self._vectors[0] - shift)[:, None], rest], dim=1)[:, None])
+        if self._unshifted is None:
+            self._unshifted = self._solver.gram(self._vectors[None, None])
+        return self._unshifted
