@@ -1,0 +1,3 @@
+from torchst.experiment.cli import app
+
+app(prog_name="torchst")

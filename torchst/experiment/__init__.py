@@ -1,0 +1,1 @@
+"""Experiments: configs, the runner, reports and the command line."""

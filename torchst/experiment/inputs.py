@@ -1,0 +1,78 @@
+"""The data, holdout and model that a config describes."""
+
+import sys
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from torchst import datasets
+from torchst.data.columns import label, labels, numbers, parse_numbers, refuse, require_columns, sorted_labels
+from torchst.data.data import Data
+from torchst.errors import ConfigError, DataError, DataWarning, unknown, warn
+from torchst.experiment.config import Config, DataSection
+from torchst.model import Model
+from torchst.model.spec import model_arguments
+
+_FLAGS = {"true": 1, "false": 0}
+
+
+class Split(NamedTuple):
+    """The data with the holdout masked, and the held-out and missing rows with their true responses."""
+
+    training: Data
+    unseen: pd.DataFrame
+
+
+def build_model(config: Config) -> Model:
+    """The model, with `module:Class` kernels looked up in `python_path` first."""
+    usual = list(sys.path)
+    sys.path[:0] = config.python_path
+    try:
+        return Model(**model_arguments(config.model.model_dump(), allow_import=True))
+    finally:
+        sys.path[:] = usual
+
+
+def load_split(section: DataSection, model: Model) -> Split:
+    options = section.model_dump(exclude={"path", "dataset", "holdout", "holdout_sites"}, exclude_none=True)
+    data = (
+        Data.read(section.path, **options)
+        if section.path
+        else Data(datasets.load(str(section.dataset)), **options)
+    )
+    table, formula = data._rows.table, model._formula
+    response = formula.response.column
+    require_columns(table, [response, *formula.columns])
+    observed = numbers(table[response])
+    missing = np.isnan(observed)
+    held_out = _holdout(section, table) & ~missing
+    if (section.holdout or section.holdout_sites is not None) and not held_out.any():
+        raise DataError(
+            "The holdout has no row with an observed response, so there would be nothing to score."
+        )
+    if held_out.any() and (held_out | missing).all():
+        raise DataError("The holdout takes every observed response, so there is nothing left to fit.")
+    incomplete = missing & table[list(formula.columns)].isna().any(axis=1).to_numpy()
+    if incomplete.any():
+        warn(
+            f"{incomplete.sum()} rows lack both the response and a covariate, and are not predicted.",
+            DataWarning,
+        )
+    masked = table.assign(**{response: np.where(held_out, np.nan, observed)})
+    return Split(Data(masked, **data.roles), table[held_out | missing & ~incomplete])
+
+
+def _holdout(section: DataSection, table: pd.DataFrame) -> np.ndarray:
+    if section.holdout is not None:
+        require_columns(table, [section.holdout])
+        column = table[section.holdout]
+        flags = parse_numbers(column.map(lambda value: _FLAGS.get(str(value).lower(), value)))
+        refuse(column, ~np.isin(flags, (0, 1)), "but a holdout column takes only 0 and 1")
+        return flags == 1
+    if section.holdout_sites is None:
+        return np.zeros(len(table), dtype=bool)
+    sites, wanted = labels(table[section.site]), [label(site) for site in section.holdout_sites]
+    for site in sorted(set(wanted) - set(sites)):
+        raise ConfigError(unknown("site in holdout_sites:", site, sorted_labels(sites)))
+    return np.isin(sites, wanted)

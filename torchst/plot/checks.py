@@ -1,0 +1,70 @@
+"""Figures that check a fit."""
+
+from collections.abc import Sequence
+
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.axes import Axes
+
+from torchst.data.columns import numbers, require_columns
+from torchst.errors import ModelError, unknown
+from torchst.model import Fit, Prediction
+from torchst.model.posterior import flat_draws
+from torchst.plot.text import plain
+
+_MOST_TRACES = 12
+_MOST_INTERVALS = 150
+
+
+def trace(fit: Fit, names: Sequence[str] | None = None) -> np.ndarray:
+    """Each parameter's draws in order, one line for each chain, beside their histogram. Axes (K, 2).
+
+    By default it shows up to 12 parameters that vary, single numbers before entries of vectors.
+    """
+    known, draws = flat_draws(fit.posterior)
+    if names is None:
+        varying = [name for name, spread in zip(known, np.ptp(draws, axis=(0, 1)), strict=True) if spread > 0]
+        names = sorted(varying, key=lambda name: ("[" in name, not name.startswith("beta[")))[:_MOST_TRACES]
+    if not names:
+        raise ModelError("No parameter varies between the draws of this fit, so there is no trace to draw.")
+    for name in set(names) - set(known):
+        raise ModelError(unknown("parameter", name, known))
+    size = (9, 0.5 + 1.25 * len(names))
+    _, axes = plt.subplots(
+        len(names), 2, figsize=size, width_ratios=[4, 1], sharey="row", squeeze=False, layout="constrained"
+    )
+    for (path, histogram), name in zip(axes, names, strict=True):
+        chains = draws[..., known.index(name)]
+        path.plot(chains.T, linewidth=0.5, alpha=0.8)
+        path.set_title(plain(name), loc="left", fontsize=10)
+        path.margins(x=0)
+        histogram.hist(chains.ravel(), bins=30, orientation="horizontal", color="0.55")
+        histogram.set_xticks([])
+    axes[-1, 0].set_xlabel("draw")
+    return axes
+
+
+def predicted_vs_observed(prediction: Prediction, ax: Axes | None = None) -> Axes:
+    """Predictive means against the response in the rows, with 95% intervals on up to 150 of them."""
+    if prediction.response is None:
+        raise ModelError(f"Predictions of kind {prediction.kind!r} are not on the scale of the response.")
+    require_columns(prediction.rows, [prediction.response])
+    observed = numbers(prediction.rows[prediction.response])
+    seen = np.flatnonzero(~np.isnan(observed))
+    some = seen[np.argsort(observed[seen])][:: 1 + len(seen) // (_MOST_INTERVALS + 1)]
+    ax = ax or plt.subplots(figsize=(5.5, 5.5), layout="constrained")[1]
+    note = "" if len(some) == len(seen) else f" ({len(some)} of {len(seen):,} rows)"
+    ax.vlines(
+        observed[some],
+        *prediction.quantiles[::2, some],
+        color="0.75",
+        linewidth=0.7,
+        label=f"95% interval{note}",
+    )
+    ax.plot(observed[seen], prediction.mean[seen], ".", markersize=4, alpha=0.6, label="predictive mean")
+    limits = min(ax.get_xlim()[0], ax.get_ylim()[0]), max(ax.get_xlim()[1], ax.get_ylim()[1])
+    ax.plot(limits, limits, color="black", linewidth=0.8)
+    name = plain(prediction.response)
+    ax.set(xlim=limits, ylim=limits, aspect="equal", xlabel=f"observed {name}", ylabel=f"predicted {name}")
+    ax.legend(frameon=False, loc="upper left")
+    return ax
