@@ -28,4 +28,4 @@ def load(name: str) -> pd.DataFrame:
     if name not in names():
         raise DataError(unknown("data set", name, names()))
     with as_file(_FOLDER / f"{name}{_SUFFIX}") as path:
-        return pd.read_csv(path, dtype={"site": str}, parse_dates=["date"], float_precision="round_trip")
+        return pd.read_csv(path, dtype={"site": str}, parse_dates=["date"])

@@ -22,6 +22,7 @@ from torchst.data.formula import CONTEXT, Formula
 from torchst.errors import DataError, listing
 
 INTERCEPT = "Intercept"
+_LIKE_A_NUMBER = r"\s*[-+]?(?:\d+(?:[eE][-+]?\d+)?|\d*[.,]\d+(?:\s*\S*))\s*"
 
 
 class Covariates:
@@ -51,14 +52,14 @@ class Covariates:
         if count > rows:
             raise DataError(f"The formula has {count} coefficients, but only {rows} rows have a response.")
         norms = np.linalg.norm(self.matrix, axis=0)
-        upper = np.linalg.qr(self.matrix / np.where(norms > 0, norms, 1), mode="r")
+        upper = np.asarray(np.linalg.qr(self.matrix / np.where(norms > 0, norms, 1), mode="r"))
         for last in np.flatnonzero(np.abs(np.diag(upper)) < 1e-9)[:1]:
             weights = np.abs(np.linalg.solve(upper[:last, :last], upper[:last, last]))
             others = [self.names[i] for i in np.flatnonzero(weights > 1e-6)]
             cause = f"is a linear combination of {listing(others)}" if others else "is zero"
             raise DataError(
-                f"The covariates are collinear: {self.names[last]!r} {cause} in the rows that have a response. "
-                "Drop a term from the formula."
+                f"The covariates are collinear: {self.names[last]!r} {cause} in the rows that have a "
+                "response. Drop a term from the formula."
             )
 
     def _require(self, frame: pd.DataFrame) -> None:
@@ -75,10 +76,13 @@ class Covariates:
             return None
         if pd.api.types.is_numeric_dtype(column):
             return sorted(column.unique().tolist()) if is_factor else None
-        # Mostly numbers means a numeric column with a typo, which must not turn into a factor.
-        if not is_factor and np.mean(np.isnan(parse_numbers(column))) <= 0.5:
+        levels = sorted(set(labels(column)))
+        # A numeric column with a typo, a unit or a decimal comma must not turn into a factor.
+        if not is_factor and pd.Series(levels).str.fullmatch(_LIKE_A_NUMBER).mean() >= 0.5:
+            remedy = f"Correct it, name it in na_values, or write C({column.name}) if these are categories."
+            refuse(column, np.isnan(parse_numbers(column)), "which is not a number", remedy)
             return None
-        return sorted(set(labels(column)))
+        return levels
 
     def _evaluate(self, source: Any, frame: pd.DataFrame) -> pd.DataFrame:
         table = pd.DataFrame(index=pd.RangeIndex(len(frame)))

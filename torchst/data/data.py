@@ -138,7 +138,7 @@ class Data:
         if not isinstance(frame, pd.DataFrame):
             raise DataError(f"The rows must be a pandas DataFrame, not {type(frame).__name__}.")
         columns = list(self.position_columns)
-        if self._rows.sites is None or self.site not in frame:
+        if self._rows.sites is None or self.site is None or self.site not in frame:
             require_columns(frame, [self.time, *columns])
             return self._check(frame)
         require_columns(frame, [self.time, self.site])
@@ -156,9 +156,10 @@ class Data:
         moved = (known >= 0) & (checked.positions != self._rows.positions[first[known]]).any(1)
         if moved.any():
             row = int(moved.argmax())
+            fitted = self._rows.table[columns].iloc[first[known[row]]].tolist()
             raise DataError(
-                f"Site {names[known[row]]!r} has two positions: {self._rows.table[columns].iloc[first[known[row]]].tolist()} "
-                f"in the fitted data and {frame[columns].iloc[row].tolist()} in the new rows. Give a new place a new name."
+                f"Site {names[known[row]]!r} has two positions: {fitted} in the fitted data and "
+                f"{frame[columns].iloc[row].tolist()} in the new rows. Give a new place a new name."
             )
         return checked
 

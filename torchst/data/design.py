@@ -17,11 +17,16 @@ from torchst.errors import DataError, DataWarning, warn
 
 
 class Located(NamedTuple):
-    """Rows in canonical order: row i here is row `order[i]` of the user's table."""
+    """Rows in canonical order: row i here is row `order[i]` of `source`, the user's table."""
 
-    rows: Rows
+    source: Rows
     order: np.ndarray
     layout: Layout
+
+    @property
+    def rows(self) -> Rows:
+        """Made on demand: a second copy of a large table is not worth keeping."""
+        return self.source.take(self.order)
 
 
 class Design:
@@ -41,14 +46,13 @@ class Design:
         seen = np.flatnonzero(~np.isnan(response))
         if not len(seen):
             raise DataError(f"Column {formula.response.column!r} has no observed value.")
-        rows = data._rows.take(seen)
+        rows = data._rows if len(seen) == len(data) else data._rows.take(seen)
         self.axis = TimeAxis.infer(rows.times)
         self.replicates = [] if rows.replicates is None else sorted_labels(rows.replicates)
-        located = self.locate(rows, tie_break=response[seen])
-        self.observed = located._replace(order=seen[located.order])
-        self.layout = located.layout
+        _, order, self.layout = self.locate(rows, tie_break=response[seen])
+        self.observed = Located(data._rows, seen[order], self.layout)
         self.covariates = Covariates(
-            formula, self._covariate_table(located.rows), (data.site, data.replicate)
+            formula, self._covariate_table(self.observed.rows), (data.site, data.replicate)
         )
         self.response = self.tensor(response[self.observed.order])
         self.matrix, self.offset = self.tensor(self.covariates.matrix), self.tensor(self.covariates.offset)
@@ -63,9 +67,10 @@ class Design:
     def locate(self, rows: Rows, tie_break: np.ndarray | None = None) -> Located:
         """Sort rows by replicate, position, site and time. New replicates are numbered after the fitted."""
         times, time = np.unique(self.axis.steps(rows.times), return_inverse=True)
-        names = np.zeros(len(time)) if rows.sites is None else pd.factorize(rows.sites, sort=True)[0]
-        site = pd.DataFrame(np.column_stack([rows.positions, names]))
-        site = site.groupby(list(site.columns)).ngroup().to_numpy()
+        site = np.zeros_like(time)
+        for key in [*rows.positions.T, *([] if rows.sites is None else [rows.sites])]:
+            codes, distinct = pd.factorize(key, sort=True)
+            site = pd.factorize(site * len(distinct) + codes, sort=True)[0]
         replicate = np.zeros_like(time)
         if rows.replicates is not None:
             new = sorted(set(rows.replicates) - set(self.replicates))
@@ -73,7 +78,7 @@ class Design:
         order = np.lexsort([*([] if tie_break is None else [tie_break]), time, site, replicate])
         positions = rows.positions[np.unique(site, return_index=True)[1]]
         parts = (positions, times, site[order], time[order], replicate[order])
-        return Located(rows.take(order), order, Layout(*map(self.tensor, parts)))
+        return Located(rows, order, Layout(*map(self.tensor, parts)))
 
     def encode(self, rows: Rows) -> tuple[Tensor, Tensor]:
         """The design matrix (M, p) and offset (M,) of other rows."""
@@ -102,12 +107,12 @@ class Design:
         return rows.table.assign(**{self.data.time: self.axis.steps(rows.times)})
 
     def _warn_of_copies(self) -> None:
-        layout, rows = self.layout, self.observed.rows
+        layout = self.layout
         keys = (layout.site, layout.time, layout.replicate, self.response)
         copies = torch.stack([key.diff() == 0 for key in keys]).all(0).cpu().numpy()
         copies &= (np.diff(self.covariates.matrix, axis=0) == 0).all(1)
         if copies.any():
-            place = where(rows.times, np.append(False, copies))
+            place = where(self.observed.rows.times, np.append(False, copies))
             warn(
                 f"The site, time and response in {place} repeat those of another row. Each counts as a "
                 "separate measurement; drop them if they are copies.",

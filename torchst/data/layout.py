@@ -58,6 +58,11 @@ class Layout:
             torch.cat([self.replicate, other.replicate]),
         )
 
+    def margins(self) -> "Layout":
+        """As few rows as have every site and every time among them."""
+        rows = torch.arange(max(len(self.positions), len(self.times)), device=self.device)
+        return replace(self, site=rows % len(self.positions), time=rows % len(self.times), replicate=rows * 0)
+
     def cells(self) -> tuple["Layout", Tensor]:
         """The distinct (site, time) pairs as one replicate, and the pair of each row, (N,)."""
         count = len(self.times)

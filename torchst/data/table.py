@@ -65,7 +65,7 @@ def _split(text: str, expected: Collection[str], path: str) -> tuple[pd.DataFram
             width -= 1
         rows = {}
         for fields in reader:
-            row = [field.strip() for field in fields]
+            row = [field.strip(" \t\n\0\u200b\u3000") for field in fields]
             if not any(row) or row == header:
                 continue
             if len(row) < width or any(row[len(header) :]):

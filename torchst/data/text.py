@@ -1,6 +1,7 @@
 """Decoding of text files."""
 
 import codecs
+import unicodedata
 from pathlib import Path
 
 from torchst.errors import DataError, StorageError
@@ -32,6 +33,8 @@ def read_text(path: str | Path, encoding: str | None = None, remedy: str = "") -
             f"{str(path)!r} is not {encoding} text: line {line} has the byte {raw[error.start]:#04x}. "
             f"Save the file as UTF-8{remedy}."
         ) from error
+    # Names that look alike must be alike: accents get one encoding, and no-break spaces become spaces.
+    text = unicodedata.normalize("NFC", text).replace("\xa0", " ")
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from torchst.data.columns import label, numbers, parse_numbers, refuse, require_complete
-from torchst.errors import DataError
+from torchst.errors import DataError, DataWarning, warn
 
 _FIXED_UNITS = {"weeks": pd.Timedelta(days=7), "days": pd.Timedelta(days=1), "hours": pd.Timedelta(hours=1)}
 _MONTHS_IN = {"years": 12, "months": 1}
@@ -26,7 +26,7 @@ def parse_times(column: pd.Series, date_format: str | None = None) -> pd.Series:
     if pd.api.types.is_timedelta64_dtype(column):
         return column / _FIXED_UNITS["days"]
     if date_format is None and np.mean(np.isnan(parse_numbers(column))) < 0.5:
-        return pd.Series(numbers(column), index=column.index, name=column.name)
+        return _numeric_times(column)
     text = column.astype(str).str.strip()
     if date_format is None:
         remedy = "Write dates as 2020-12-31, or give date_format, such as '%d/%m/%Y'."
@@ -40,6 +40,19 @@ def parse_times(column: pd.Series, date_format: str | None = None) -> pd.Series:
         raise DataError(f"Column {column.name!r} cannot be read as dates: {error}") from error
     refuse(column, dates.isna(), "which is not a date" + (f" like {date_format!r}" if date_format else ""))
     return dates
+
+
+def _numeric_times(column: pd.Series) -> pd.Series:
+    times = pd.Series(numbers(column), index=column.index, name=column.name)
+    if 1800_01_01 <= times.min() < times.max() <= 2200_12_31:
+        digits = pd.Series(times.unique()).map(label)
+        if pd.to_datetime(digits, format="%Y%m%d", errors="coerce").notna().all():
+            warn(
+                f"Column {column.name!r} is used as plain numbers, but {digits[0]} looks like a date. "
+                "If it is one, give date_format='%Y%m%d'.",
+                DataWarning,
+            )
+    return times
 
 
 def time_labels(times: pd.Series) -> list[str]:

@@ -34,7 +34,8 @@ class Restricted(TorchDistribution):
             parameter.shape
         ):
             raise ModelError(
-                f"{self._name!r} has shape {parameter.shape}, but its prior has shape {tuple(self._base_shape)}."
+                f"{self._name!r} has shape {parameter.shape}, but its prior has shape "
+                f"{tuple(self._base_shape)}."
             )
         lower = double(getattr(own, "lower_bound", -math.inf), device).squeeze()
         upper = double(getattr(own, "upper_bound", math.inf), device).squeeze()
@@ -51,6 +52,7 @@ class Restricted(TorchDistribution):
     @property
     def support(self) -> constraints.Constraint:
         below, above = self.lower.isfinite().all(), self.upper.isfinite().all()
+        entry: constraints.Constraint
         if below and above:
             entry = constraints.interval(self.lower, self.upper)
         elif below:

@@ -61,7 +61,7 @@ class InferenceSection(_Section):
     model_config = ConfigDict(extra="allow")
 
     method: str = "hmc"
-    solver: str | dict[str, Any] = "auto"
+    solver: str = "auto"
     device: str = "cpu"
 
 

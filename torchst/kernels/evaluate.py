@@ -29,7 +29,12 @@ def is_stationary_in_time(kernel: Kernel) -> bool:
         return is_stationary_in_time(kernel.time)
     # The class that wrote `forward` answers for it: a subclass that rewrites it inherits no claim.
     author = next(cls for cls in type(kernel).__mro__ if "forward" in vars(cls))
-    parts = [module for module in kernel.modules() if isinstance(module, Kernel) and module is not kernel]
+    children = (
+        part
+        for child in kernel.children()
+        for part in (child if isinstance(child, nn.ModuleList) else [child])
+    )
+    parts = [part for part in children if isinstance(part, Kernel)]
     if author in (AdditiveKernel, ProductKernel, ScaleKernel):
         claim = True
     elif author.__module__.startswith("gpytorch."):

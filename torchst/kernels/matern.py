@@ -15,10 +15,10 @@ def matern(h: Tensor, lengthscale: Tensor, nu: float) -> Tensor:
     """The Matérn correlation at distances h."""
     if nu == math.inf:
         return (h.square() * (-0.5 / lengthscale.square())).exp()
-    minus_r = h * (-math.sqrt(2 * nu) / lengthscale)
     if nu == 0.5:
-        return minus_r.exp()
-    return (1 - minus_r if nu == 1.5 else 1 - minus_r + minus_r.square() / 3) * minus_r.exp()
+        return (h * lengthscale.reciprocal().neg()).exp()
+    r = h * (math.sqrt(2 * nu) / lengthscale)
+    return (1 + r if nu == 1.5 else 1 + r + r.square() / 3) * r.neg().exp()
 
 
 class Matern(Correlation):

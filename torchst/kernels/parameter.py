@@ -40,9 +40,11 @@ class Domain:
     brackets: str = "()"
 
     def holds(self, value: Tensor) -> bool:
-        above = value >= self.lower if self.brackets[0] == "[" else value > self.lower
-        below = value <= self.upper if self.brackets[1] == "]" else value < self.upper
-        return bool((above & below).all())
+        number = value.item() if value.numel() == 1 else value  # Python compares one number much faster.
+        above = number >= self.lower if self.brackets[0] == "[" else number > self.lower
+        below = number <= self.upper if self.brackets[1] == "]" else number < self.upper
+        inside = above & below
+        return inside if isinstance(inside, bool) else bool(inside.all())
 
     def __str__(self) -> str:
         lower, upper = (

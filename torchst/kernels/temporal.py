@@ -38,7 +38,8 @@ class _Process(Correlation):
         if (elapsed < 0).any():
             raise DataError(
                 f"{type(self).__name__} starts one time unit before the first period, and a time lies "
-                f"{-float(elapsed.min()):g} before that start. Drop the earlier rows, or set the kernel's `origin`."
+                f"{-float(elapsed.min()):g} before that start. Drop the earlier rows, or set the kernel's "
+                "`origin`."
             )
         return elapsed
 

@@ -1,6 +1,6 @@
 """The missing cells of a grid, and the sums over them that a Schur complement needs.
 
-With A = U diag(a) U', B = V diag(b) V' and W = 1 / (a b' + 1), the inverse of A ⊗ B + I is
+With A = U diag(a) U', B = V diag(b) V' and W = 1 / (a b' + noise), the inverse of A ⊗ B + noise I is
 Q = (U ⊗ V) diag(W) (U ⊗ V)'. Its block at the m missing cells (i_p, j_p) is
 
     S_pq = sum_kl U[i_p, k] U[i_q, k] W[k, l] V[j_p, l] V[j_q, l].
@@ -88,6 +88,9 @@ class Gaps:
     def __init__(self, rows: Tensor, columns: Tensor) -> None:
         self.rows, self.columns = Lines(rows, columns), Lines(columns, rows)
 
+    def __len__(self) -> int:
+        return len(self.rows.across)
+
     def gather(self, left: Tensor, rotated: Tensor, right: Tensor) -> Tensor:
         """(U X V') at the missing cells: X (B, c, n, T) gives (B, c, m)."""
         box = sandwich(left[:, self.rows.positions], rotated, right[:, self.columns.positions])
@@ -101,7 +104,7 @@ class Gaps:
 
     def block(self, left: Tensor, right: Tensor, weights: Tensor) -> Tensor:
         """S (B, m, m), summed along the cheaper axis."""
-        cells, (n, t) = len(self.rows.across), weights.shape[1:]
+        cells, (n, t) = len(self), weights.shape[1:]
         rows, columns = len(self.rows.positions), len(self.columns.positions)
         if t * (rows**2 * n + cells**2) <= n * (columns**2 * t + cells**2):
             return self.rows.block(left, right, weights)
@@ -110,8 +113,11 @@ class Gaps:
 
 def sandwich(left: Tensor, grids: Tensor, right: Tensor) -> Tensor:
     """L X R', for L (B, n', n), grids X (B or 1, c, n, T) and R (B, T', T). Returns (B, c, n', T')."""
-    count, n = grids.shape[1:3]
-    half = (grids.flatten(1, 2) @ right.mT).unflatten(1, (count, n))
-    if count == 1 or len(left) == 1:
-        return left[:, None] @ half
-    return torch.einsum("bij,bcjt->bcit", left, half).contiguous()
+    batch, (count, n) = len(left), grids.shape[1:3]
+    half = torch.bmm(grids.flatten(1, 2).expand(batch, -1, -1), right.mT)
+    if count == 1:
+        return torch.bmm(left, half).unsqueeze(1)
+    if batch == 1:
+        return left @ half.view(1, count, n, -1)
+    # matmul would copy L once for each grid.
+    return torch.einsum("bij,bcjt->bcit", left, half.view(batch, count, n, -1)).contiguous()

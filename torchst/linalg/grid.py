@@ -1,4 +1,4 @@
-"""Exact Gaussian algebra for S = A ⊗ B + I, restricted to the observed cells of a grid.
+"""Exact Gaussian algebra for S = variance A ⊗ B + noise I, restricted to the observed cells of a grid.
 
 Let Q be the inverse on the full grid and E select the missing cells. Padded with zeros, the inverse
 of the observed block is Q - Q E (E'Q E)^-1 E'Q, and its log determinant is -log det Q + log det E'Q E.
@@ -11,16 +11,23 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from torchst.linalg.dense import Gram, cholesky, cholesky_logdet, cholesky_solve
+from torchst.linalg.eigen import eigh
 from torchst.linalg.gaps import Gaps, sandwich
 
 
 class GridFactor:
-    """The factorisation of S, for A (B, n, n) and B (B, T, T). It is not differentiable."""
+    """The factorisation of S, without gradients.
 
-    def __init__(self, first: Tensor, second: Tensor, gaps: Gaps | None) -> None:
-        self.left_values, self.left = torch.linalg.eigh(first)
-        self.right_values, self.right = torch.linalg.eigh(second)
-        spectrum = (self.left_values[:, :, None] * self.right_values[:, None, :]).add_(1)
+    A is (B or 1, n, n), B is (B or 1, T, T), and the variance and the noise are (B,).
+    """
+
+    def __init__(
+        self, first: Tensor, second: Tensor, variance: Tensor, noise: Tensor, gaps: Gaps | None
+    ) -> None:
+        self.left_values, self.left = eigh(first, len(noise))
+        self.right_values, self.right = eigh(second, len(noise))
+        scaled = (self.left_values * variance[:, None]).unsqueeze(2)
+        spectrum = torch.addcmul(noise.view(-1, 1, 1), scaled, self.right_values[:, None])
         self.logdet = spectrum.log().sum((1, 2))
         self.weights = spectrum.reciprocal_()
         self.gaps = gaps
@@ -69,51 +76,65 @@ class GridFactor:
         return total
 
 
-def grid_gram(first: Tensor, second: Tensor, grids: Tensor, gaps: Gaps | None = None) -> Gram:
+def grid_gram(
+    first: Tensor, second: Tensor, variance: Tensor, noise: Tensor, grids: Tensor, gaps: Gaps | None
+) -> Gram:
     """The Gram terms of S and grids (B or 1, R, c, n, T), with `inner` summed over R.
 
     The backward pass is analytic and never differentiates an eigenvector.
     """
-    return Gram(*_GridGram.apply(first, second, grids, gaps))
+    return Gram(*_GridGram.apply(first, second, variance, noise, grids, gaps))
 
 
 class _GridGram(torch.autograd.Function):
     @staticmethod
-    def forward(
-        ctx: Any, first: Tensor, second: Tensor, grids: Tensor, gaps: Gaps | None
-    ) -> tuple[Tensor, Tensor]:
-        factor = GridFactor(first, second, gaps)
+    def forward(ctx: Any, *inputs: Any) -> tuple[Tensor, Tensor]:
+        first, second, variance, noise, grids, gaps = inputs
+        factor = GridFactor(first, second, variance, noise, gaps)
         rotated = factor.rotate(grids.flatten(1, 2))
         solved = factor.solve_rotated(rotated)
-        flat = (len(first), *grids.shape[1:3], -1)
+        flat = (len(solved), *grids.shape[1:3], -1)
+        inner = (rotated.view(flat) @ solved.view(flat).mT).sum(1)
         ctx.factor, ctx.solved, ctx.flat = factor, solved, flat
+        ctx.save_for_backward(variance, noise, inner)
         # A copy, because an output that the context also holds would make a reference cycle.
-        return factor.logdet.clone(), (rotated.reshape(flat) @ solved.reshape(flat).mT).sum(1)
+        return factor.logdet.clone(), inner
 
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, d_logdet: Tensor, d_inner: Tensor) -> tuple[Tensor | None, ...]:
-        factor, solved = ctx.factor, ctx.solved
-        mixed = (((d_inner + d_inner.mT) / 2)[:, None] @ solved.reshape(ctx.flat)).view(solved.shape)
-        inverse = torch.cholesky_inverse(factor.gap_root).mT if factor.gaps else None
-
-        def gradient(axis: int) -> Tensor:
-            def turned(x: Tensor) -> Tensor:
-                return x.mT if axis else x
-
-            basis, other = (factor.right, factor.left) if axis else (factor.left, factor.right)
-            values, weights = factor.left_values if axis else factor.right_values, turned(factor.weights)
-            slope = torch.einsum("bcit,bcjt->bij", turned(mixed) * -values[:, None, None], turned(solved))
-            slope.diagonal(dim1=1, dim2=2).add_((weights @ values[..., None])[..., 0] * d_logdet[:, None])
-            if factor.gaps:
-                lines = factor.gaps.columns if axis else factor.gaps.rows
-                slope -= d_logdet[:, None, None] * lines.logdet_slope(inverse, basis, other, weights, values)
-            return basis @ slope @ basis.mT
-
-        needs_first, needs_second, needs_grids, _ = ctx.needs_input_grad
-        return (
-            gradient(0) if needs_first else None,
-            gradient(1) if needs_second else None,
-            2 * factor.unrotate(mixed).unflatten(1, ctx.flat[1:3]) if needs_grids else None,
-            None,
+        factor, solved, gaps, (variance, noise, inner) = (
+            ctx.factor,
+            ctx.solved,
+            ctx.factor.gaps,
+            ctx.saved_tensors,
         )
+        left, right, weights = factor.left, factor.right, factor.weights
+        mixed = ((d_inner + d_inner.mT).unsqueeze(1).mul_(-0.5) @ solved.view(ctx.flat)).view(solved.shape)
+        needs_first, needs_second, _, _, needs_grids, _ = ctx.needs_input_grad
+        scale, d_first, d_second = variance.view(-1, 1, 1), None, None
+        gap_weights = torch.cholesky_inverse(factor.gap_root).mT * d_logdet.view(-1, 1, 1) if gaps else None
+
+        def slope(x: Tensor, y: Tensor, weights: Tensor, values: Tensor) -> Tensor:
+            """The complete grid's gradient in one factor's eigenbasis, given the other's eigenvalues."""
+            values = values.unsqueeze(2)
+            found = torch.bmm((x * values.unsqueeze(1)).flatten(1, 2).mT, y.flatten(1, 2))
+            found.diagonal(0, 1, 2).addcmul_(torch.bmm(weights, values).squeeze(2), d_logdet.unsqueeze(1))
+            return found
+
+        rotated = slope(mixed.mT, solved.mT, weights, factor.right_values)
+        if gaps:
+            rotated -= gaps.rows.logdet_slope(gap_weights, left, right, weights, factor.right_values)
+        d_variance = torch.linalg.vecdot(rotated.diagonal(0, 1, 2), factor.left_values)
+        if needs_first:
+            d_first = torch.bmm(torch.bmm(left, rotated.mul_(scale)), left.mT)
+        if needs_second:
+            rotated = slope(mixed, solved, weights.mT, factor.left_values)
+            if gaps:
+                rotated -= gaps.columns.logdet_slope(gap_weights, right, left, weights.mT, factor.left_values)
+            d_second = torch.bmm(torch.bmm(right, rotated.mul_(scale)), right.mT)
+        # Scaling the variance and the noise together just scales S, which gives the noise's gradient.
+        cells = weights.shape[1] * weights.shape[2] - (len(gaps) if gaps else 0)
+        d_noise = (cells * d_logdet - (d_inner * inner).sum((1, 2)) - variance * d_variance) / noise
+        d_grids = -2 * factor.unrotate(mixed).unflatten(1, ctx.flat[1:3]) if needs_grids else None
+        return d_first, d_second, d_variance, d_noise, d_grids, None

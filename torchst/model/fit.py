@@ -13,8 +13,7 @@ import xarray as xr
 from scipy.stats import norm
 from torch import Tensor
 
-from torchst.data.data import Data
-from torchst.data.data import user_frame
+from torchst.data.data import Data, user_frame
 from torchst.errors import ModelError, check_count, unknown
 from torchst.inference import diagnostics
 from torchst.inference.target import Run
@@ -128,7 +127,7 @@ class Fit:
 
     def score(self, rows: pd.DataFrame | Data, **options: Any) -> dict[str, float]:
         """`rmse`, `mae`, `crps` and `coverage95` at rows that hold the response. Options are `predict`'s."""
-        return self.predict(rows, **({"joint": False} | options)).score()
+        return self.predict(rows, joint=options.pop("joint", False), **options).score()
 
     def save(self, path: str | Path, *, overwrite: bool = False) -> None:
         """Write the draws, the data and the model to one netCDF file, which `torchst.load` reads."""
@@ -136,7 +135,8 @@ class Fit:
 
     def __repr__(self) -> str:
         solver = f"{self.solver} ({'exact' if self.exact else 'approximate'})"
-        return f"Fit({self.model.formula!r}, method={self.method!r}, solver={solver}, {len(self._problem.design.layout)} observations)"
+        count = len(self._problem.design.layout)
+        return f"Fit({self.model.formula!r}, method={self.method!r}, solver={solver}, {count} observations)"
 
     def _values(self, index: Tensor | None = None) -> Mapping[str, Tensor]:
         """The draws at an index; or with none, the first without the integrated coefficients."""
@@ -172,7 +172,8 @@ class Fit:
 
     @cached_property
     def _summary(self) -> pd.DataFrame:
-        table = diagnostics.summarise(*flat_draws(self.posterior), self.method, self.diagnostics)
+        method = "map" if self._record.single_point else self.method
+        table = diagnostics.summarise(*flat_draws(self.posterior), method, self.diagnostics)
         if not self._record.single_point:
             return table
         if self.method == "map":

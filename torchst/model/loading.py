@@ -46,7 +46,8 @@ def load(path: str | Path, model: Model | None = None, *, device: str | torch.de
     fit = Fit(fitted, fitted._bind(data, solver, device), posterior, record)
     if model is not None and not math.isclose(found := fingerprint(fit), saved, rel_tol=1e-6, abs_tol=1e-6):
         raise ModelError(
-            f"The model is not the one that was fitted: it gives the first draw a log likelihood of {found:.8g}, "
+            "The model is not the one that was fitted: it gives the first draw a log likelihood of "
+            f"{found:.8g}, "
             f"and {name} records {saved:.8g}. Check its formula, its priors and its kernels' settings."
         )
     return fit
@@ -65,6 +66,7 @@ def _read_tree(path: Path, name: str) -> xr.DataTree:
         raise StorageError(f"{name} is a netCDF file, but not a torchst fit.")
     if version != FORMAT_VERSION:
         raise StorageError(
-            f"{name} has format version {version}, and this torchst reads up to {FORMAT_VERSION}. Upgrade torchst."
+            f"{name} has format version {version}, and this torchst reads up to {FORMAT_VERSION}. Upgrade "
+            "torchst."
         )
     return tree

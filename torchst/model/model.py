@@ -109,7 +109,7 @@ class Model:
     def condition(
         self, data: Data, params: Mapping[str, Any], *, solver: str | None = None, seed: int = 0
     ) -> Fit:
-        """The fit at fixed parameters: kriging, with exact means and sds. Absent coefficients are integrated."""
+        """The fit at fixed parameters: kriging, with exact means and sds."""
         problem = self._bind(data, solver, _device_of(params))
         values = problem.read_one(params)
         integrated = [name for name in problem.normal if name not in values]
@@ -140,9 +140,10 @@ class Model:
 
     def _bind(self, data: Data, solver: str | None, device: str | torch.device) -> Problem:
         # A kept problem holds its data, so no other object can take that id.
-        key = (id(data), repr(solver), str(device))
+        # Tensors that were cached in inference mode cannot take part in a gradient later.
+        key = (id(data), repr(solver), str(device), torch.is_inference_mode_enabled())
         if key not in self._problems:
-            with torch.inference_mode(False), torch.no_grad():
+            with torch.no_grad():
                 self._problems[key] = Problem(
                     self, Design(self._formula, data, _checked_device(device)), solver
                 )

@@ -99,13 +99,13 @@ class Predictor:
                 variance[:, rows] = kriging.variance(factor)
         # A variance of zero, as at a site measured without noise, can round to just below it.
         variance = problem.require_finite(variance + found[:, 1:].square().sum(1)).clamp_min(0)
-        mean, variance, noise = (x[0].cpu().numpy() for x in (found[:, 0], variance, self._noise(values)))
+        mean, spread, noise = (x[0].cpu().numpy() for x in (found[:, 0], variance, self._noise(values)))
         response = design.formula.response
         if self.kind == "observation":
-            moments = response.back_normal(mean, variance + noise, 0.0, LEVELS)
+            moments = response.back_normal(mean, spread + noise, 0.0, LEVELS)
         else:
             response = response if self.kind == "mean" else Response(response.column)
-            moments = response.back_normal(mean, variance, noise, LEVELS)
+            moments = response.back_normal(mean, spread, noise, LEVELS)
         return tuple(part[..., self._restore] for part in moments)
 
     def _finish(self, latent: Tensor, noise: Tensor, generator: torch.Generator) -> np.ndarray:
@@ -139,7 +139,8 @@ class Predictor:
             return [(everything, whole)]
         if joint is None:
             warn(
-                f"Joint draws at these {len(everything):,} rows would need a matrix of side {whole.side:,}. Each row's "
+                f"Joint draws at these {len(everything):,} rows would need a matrix of side "
+                f"{whole.side:,}. Each row's "
                 "distribution is unaffected, but draws are joint only within blocks of nearby rows. Pass "
                 "joint=False to accept that, or joint=True to spend the time and memory.",
                 ApproximationWarning,

@@ -1,5 +1,6 @@
 """A model bound to data: its parameters, their priors, and its one log density."""
 
+import math
 from collections.abc import Collection, Mapping
 from dataclasses import replace
 from functools import cached_property
@@ -15,7 +16,9 @@ from torchst.distributions.restricted import Restricted
 from torchst.errors import ModelError, NumericalError, unknown
 from torchst.inference.target import Target
 from torchst.kernels import introspect
+from torchst.kernels.evaluate import factors
 from torchst.kernels.parameter import NON_NEGATIVE, POSITIVE, Parameter, Values, double, variance_prior
+from torchst.model.effect import Effect
 from torchst.model.priors import coefficient_name, coefficient_parameters, is_normal, least_squares
 from torchst.model.space import Space
 from torchst.model.values import read_values, require_values
@@ -47,13 +50,7 @@ class Problem:
         ]
         self.coefficient_names = [parameter.name for parameter in coefficients]
         self.parameters = {parameter.name: parameter for parameter in coefficients}
-        inputs = design.layout.cells()[0].inputs
-        terms = tuple(
-            self._add_effect(
-                Term(name, introspect.adapted_copy(effect.kernel, inputs), effect.shared), inputs, share
-            )
-            for name, effect in model.effects.items()
-        )
+        terms = tuple(self._add_effect(name, effect, share) for name, effect in model.effects.items())
         by = model.likelihood.by
         labels, group = design.groups(by, design.observed) if by else ([], None)
         self.parameters[NOISE] = Parameter(NOISE, POSITIVE, variance_prior(share), {by: labels} if by else {})
@@ -133,19 +130,21 @@ class Problem:
         return Coefficients(mean, root)
 
     def require_finite(self, result: Tensor) -> Tensor:
-        if not result.isfinite().all():
+        if not math.isfinite(result.detach().sum()):
             raise NumericalError(
-                "The covariance of the data is not positive definite at these parameters, to working precision. "
-                "Check that each kernel is valid, or raise noise.variance."
+                "The covariance of the data is not positive definite at these parameters, to working "
+                "precision. Check that each kernel is valid, or raise noise.variance."
             )
         return result
 
-    def _add_effect(self, term: Term, inputs: Tensor, share: Tensor) -> Term:
-        own = introspect.parameters(term.kernel, inputs, term.name)
+    def _add_effect(self, label: str, effect: Effect, share: Tensor) -> Term:
+        layout = self.design.layout
+        cells = layout.margins() if factors(effect.kernel) else layout.cells()[0]
+        term = Term(label, introspect.adapted_copy(effect.kernel, cells.inputs), effect.shared)
+        own = introspect.parameters(term.kernel, cells.inputs, label)
         name = f"{term.name}.variance"
         # Some kernels, such as a random walk, do not have a unit diagonal.
         typical = {p.name: introspect.typical(p, self.device)[None] for p in own}
-        cells = self.design.layout.cells()[0]
         some = cells.take(cells.row_numbers[:: max(1, len(cells) // 97)])
         with torch.no_grad():
             size = term.diagonal(some)(typical | {name: share.new_ones(1)}).mean()
@@ -155,8 +154,8 @@ class Problem:
         ]:
             if parameter.name in self.parameters:
                 raise ModelError(
-                    f"The kernel of {term.name!r} has a parameter named {parameter.name!r}, which the effect owns. "
-                    "Rename it, or wrap the kernel as a factor of Separable."
+                    f"The kernel of {term.name!r} has a parameter named {parameter.name!r}, which the "
+                    "effect owns. Rename it, or wrap the kernel as a factor of Separable."
                 )
             self.parameters[parameter.name] = parameter
         return term
@@ -192,7 +191,7 @@ class Problem:
         return torch.cat([values[NOISE].new_zeros(len(values[NOISE]), 0), *columns], dim=1)
 
     def _regression(self, values: Values) -> tuple[Regression, Tensor | None, Tensor]:
-        """The regression on the absent coefficients, the given ones' share of the mean, and the centre of X."""
+        """The regression on the absent coefficients, the given ones' X beta, and the centre of X."""
         key = tuple(name in values for name in self.coefficient_names)
         if key not in self._regressions:
             design, given = self.design, self._given(values)

@@ -28,8 +28,8 @@ def simulate(problem: Problem, params: Any, seed: int, has_prior: set[str]) -> D
             ).flatten() * column
         else:
             raise ModelError(
-                f"To simulate, give {name!r} in params or a prior of your own: its default prior is scaled to "
-                "a response that does not exist yet."
+                f"To simulate, give {name!r} in params or a prior of your own: its default prior is scaled "
+                "to a response that does not exist yet."
             )
     drawn = design.formula.response.back(response.cpu().numpy())[np.argsort(design.observed.order)]
     return Data(design.data.frame.assign(**{design.formula.response.column: drawn}), **design.data.roles)

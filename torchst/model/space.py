@@ -55,6 +55,7 @@ def _frame(parameter: Parameter, prior: Restricted, transform: Transform) -> tup
 
     low, middle, high = (unconstrained(parameter.quantile(q, prior.lower.device)) for q in (0.25, 0.5, 0.75))
     start = middle if parameter.start is None else unconstrained(parameter.start)
-    # A start on the boundary or outside the prior gives way to the default, and that to the interval's middle.
+    # A start on the boundary or outside the prior gives way to the default, and that to the
+    # interval's middle.
     start = torch.where(start.isnan(), middle, start).nan_to_num(0.0)
     return start, ((high - low).abs() / (2 * _QUARTILE_SPAN)).nan_to_num(1.0)

@@ -29,7 +29,7 @@ def model_arguments(spec: Mapping[str, Any], allow_import: bool) -> dict[str, An
 
 def build_likelihood(spec: Any) -> Gaussian:
     """A likelihood from itself, its name, or `{"name": name, **arguments}`."""
-    if isinstance(spec, tuple(LIKELIHOODS.values())):
+    if isinstance(spec, Gaussian):
         return spec
     arguments = dict(spec) if isinstance(spec, Mapping) else {"name": spec}
     name = arguments.pop("name", None)

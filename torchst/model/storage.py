@@ -7,7 +7,7 @@ import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Final
 
 import torch
 import xarray as xr
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from torchst.model.fit import Fit
 
 FORMAT_VERSION = 1
-ENGINE = "h5netcdf"
+ENGINE: Final = "h5netcdf"
 
 
 def write(fit: "Fit", path: Path, overwrite: bool) -> None:

@@ -49,7 +49,7 @@ def flatten_batch(
         name: tuple(value.shape[: value.dim() - len(parameters[name].axes)]) for name, value in values.items()
     }
     try:
-        batch = np.broadcast_shapes(*batches.values())
+        batch = np.broadcast_shapes(*batches.values()) if any(batches.values()) else ()
     except ValueError as error:
         raise ModelError(f"The parameters' batch shapes do not broadcast: {batches}.") from error
     flat = {}
@@ -79,9 +79,7 @@ def _read(value: Any, parameter: Parameter, device: torch.device) -> Tensor:
     if number.dim() == 0:
         number = number.expand(shape) if shape else number
     elif number.shape[number.dim() - len(shape) :] != shape:
-        raise ModelError(
-            f"{name!r} must be a number or have shape (..., {str(shape)[1:-1].rstrip(',')}), not {tuple(number.shape)}."
-        )
+        raise ModelError(f"{name!r} must be a number or end in the shape {shape}, not {tuple(number.shape)}.")
     if not parameter.domain.holds(number):
         raise ModelError(f"{name!r} must lie in {parameter.domain}, not {number.detach().cpu().numpy()}.")
     return number

@@ -45,7 +45,7 @@ def effect_map(fit: Fit, time: Any = None, effect: str | None = None, resolution
     figure, axes = plt.subplots(1, 2, figsize=(10, 4.4), layout="constrained")
     when = time if isinstance(time, str) else time_labels(pd.Series([time]))[0]
     title = effect or " + ".join(fit.model.effects)
-    styles = ({"cmap": "RdBu_r", "norm": CenteredNorm()}, {"cmap": "viridis"})
+    styles: tuple[dict[str, Any], ...] = ({"cmap": "RdBu_r", "norm": CenteredNorm()}, {"cmap": "viridis"})
     for ax, values, statistic, style in zip(
         axes, (field.mean, field.sd), ("mean", "sd"), styles, strict=True
     ):

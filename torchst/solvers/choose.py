@@ -28,7 +28,8 @@ def choose_solver(system: System, name: str | None) -> Solver:
     solver = usable[name] if name in usable else min(usable.values(), key=lambda solver: solver.cost)
     if system.layout.device.type == "cpu" and 8 * solver.memory > _memory_bytes():
         raise SolverError(
-            f"The {solver.name} solver needs about {8 * solver.memory / 1e9:,.0f} GB for {len(system.layout):,} rows, "
+            f"The {solver.name} solver needs about {8 * solver.memory / 1e9:,.0f} GB for "
+            f"{len(system.layout):,} rows, "
             f"and this machine has {_memory_bytes() / 1e9:.0f}. Use one Separable effect on a grid with few "
             "gaps, or fewer rows."
         )

@@ -38,15 +38,17 @@ class Kriging:
 
     @cached_property
     def side(self) -> int:
-        """The side of the largest matrix that joint draws factorise, beyond what the data alone need."""
-        return max(term.side(self._joined) - term.side(self.system.layout) for term in self.terms)
+        """How much the new rows add to the side of any matrix that joint draws factorise."""
+        return max(
+            int((term.sides(self._joined) - term.sides(self.system.layout)).max()) for term in self.terms
+        )
 
     @cached_property
     def memory(self) -> tuple[int, int]:
         """About how many numbers are held for each batch member, and for each draw of it."""
         terms = self.system.terms
         return (
-            3 * max(term.side(self._joined) for term in terms) ** 2,
+            3 * max(int(term.sides(self._joined).max()) for term in terms) ** 2,
             4 * max(len(self._joined), *(term.workspace(self._joined) for term in terms)),
         )
 

@@ -21,7 +21,7 @@ from torchst.solvers.term import Term
 class Kronecker(Solver):
     """Exact in O(n^3 + T^3 + m^3), for n sites, T times and m missing cells.
 
-    Dividing by the noise sd, which varies along at most one axis, turns S into A ⊗ B + I.
+    Noise that varies along one axis is divided out of that axis's factor.
     """
 
     name = "kronecker"
@@ -50,19 +50,18 @@ class Kronecker(Solver):
         grids = self._scatter(vectors)
 
         def evaluate(values: Values) -> Gram:
-            first, second, scale = self.whitened(values)
-            if self.system.noise_by is None:
-                logdet, inner = grid_gram(first, second, grids, self._gaps)
-                noise = values[NOISE]
-                return Gram(logdet + len(self._cell) * noise.log(), inner / noise[:, None, None])
-            logdet, inner = grid_gram(first, second, grids * scale[:, None, None], self._gaps)
+            matrices, scale = self._whitened(values)
+            if scale is None:
+                return grid_gram(*matrices, grids, self._gaps)
+            logdet, inner = grid_gram(*matrices, grids * scale[:, None, None], self._gaps)
             return Gram(logdet + self.system.noise(values).log().sum(1), inner)
 
         return evaluate
 
     def factor(self, values: Values) -> Factor:
-        first, second, scale = self.whitened(values)
-        state = GridFactor(first, second, self._gaps)
+        matrices, scale = self._whitened(values)
+        state = GridFactor(*matrices, self._gaps)
+        scale = state.weights.new_ones(1, 1, 1) if scale is None else scale
 
         def solve(vectors: Tensor) -> Tensor:
             solved = state.unrotate(
@@ -75,18 +74,16 @@ class Kronecker(Solver):
     def kriging(self, terms: Sequence[Term], rows: Layout) -> Kriging:
         return _GridKriging(self, rows)
 
-    def whitened(self, values: Values) -> tuple[Tensor, Tensor, Tensor]:
-        """A (B, n, n), B (B, T, T), and 1 / noise sd in a shape that broadcasts to (B, n, T)."""
+    def _whitened(self, values: Values) -> tuple[tuple[Tensor, Tensor, Tensor, Tensor], Tensor | None]:
+        """A, B, the variance and the noise; and if the noise varies, 1 / sd as (B, n, 1) or (B, 1, T)."""
+        variance, noise = self.term.variance(values), values[NOISE]
         space, time = (factor(values) for factor in self._factors)
-        variance, noise = self.term.variance(values)[:, None, None], values[NOISE]
-        time = time.expand(len(variance), -1, -1)
         if self.system.noise_by is None:
-            noise = noise[:, None, None]
-            return space * (variance / noise), time, noise.rsqrt()
-        scale = noise[:, self._noise_group, None].rsqrt()
+            return (space, time, variance, noise), None
+        scale, one = noise[:, self._noise_group, None].rsqrt(), torch.ones_like(variance)
         if self.system.noise_by == "site":
-            return space * (variance * scale * scale.mT), time, scale
-        return space * variance, time * (scale * scale.mT), scale.mT
+            return (space * (scale * scale.mT), time, variance, one), scale
+        return (space, time * (scale * scale.mT), variance, one), scale.mT
 
     def _scatter(self, vectors: Tensor) -> Tensor:
         n, t = len(self.grid.positions), len(self.grid.times)

@@ -44,7 +44,7 @@ class Regression:
         self._to_standard = torch.linalg.solve_triangular(upper, identity, upper=True)
         self._precision = self._to_standard.mT @ self._to_standard
         self._pull = self._precision @ self._fitted
-        self._constant = (
+        self._constant = -0.5 * (
             len(y) * math.log(2 * math.pi)
             + 2 * upper.diagonal().abs().log().sum()
             + (self._to_standard @ self._fitted).square().sum()
@@ -53,24 +53,28 @@ class Regression:
 
     def log_likelihood(self, values: Values, shift: Tensor | None) -> Tensor:
         """log p(y | values), shape (B,), for a shift (B, N) or none."""
-        deviance, _, _ = self._integrate(values, shift)
-        return -0.5 * deviance
+        logdet, inner = self._gram(shift)(values)
+        if not len(self._sd):
+            return torch.add(self._constant, logdet + inner.view(-1), alpha=-0.5)
+        lower, half = self._eliminate(inner)
+        return (
+            self._constant
+            - (logdet + inner[:, 0, 0] + cholesky_logdet(lower) - half.square().sum((1, 2))) / 2
+        )
 
     def coefficients(self, values: Values, shift: Tensor | None) -> Coefficients:
         """The posterior of beta given the values."""
-        _, lower, half = self._integrate(values, shift)
+        lower, half = self._eliminate(self._gram(shift)(values).inner)
         root = torch.linalg.solve_triangular(lower.mT, self._to_standard, upper=True, left=False)
         mean = self._to_standard @ self._fitted + (root @ half)[..., 0]
         return Coefficients(self._mean + self._sd * mean, self._sd[:, None] * root)
 
-    def _integrate(self, values: Values, shift: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
-        logdet, inner = self._gram(shift)(values)
-        deviance = logdet + inner[:, 0, 0] + self._constant
-        if not len(self._sd):
-            return deviance, inner[:, 1:, 1:], inner[:, 1:, :1]
+    def _eliminate(self, inner: Tensor) -> tuple[Tensor, Tensor]:
+        """The Cholesky factor L of the offsets' posterior precision, and L' times their mean."""
         lower = cholesky(inner[:, 1:, 1:] + self._precision)
-        half = torch.linalg.solve_triangular(lower, inner[:, 1:, :1] - self._pull[:, None], upper=False)
-        return deviance + cholesky_logdet(lower) - half.square().sum((1, 2)), lower, half
+        return lower, torch.linalg.solve_triangular(
+            lower, inner[:, 1:, :1] - self._pull[:, None], upper=False
+        )
 
     def _gram(self, shift: Tensor | None) -> GramEvaluator:
         if shift is not None:

@@ -116,10 +116,11 @@ class Term:
         n, t = len(rows.positions), len(rows.times)
         return copies * (n * t if self.separable else min(n * t, len(rows)))
 
-    def side(self, rows: Layout) -> int:
-        """The side of the largest matrix that a draw at these rows factorises."""
+    def sides(self, rows: Layout) -> Tensor:
+        """The sides of the matrices that a draw at these rows factorises."""
         rows = rows.compact()
-        return max(len(rows.positions), len(rows.times)) if self.separable else len(rows.cells()[0])
+        sides = [len(rows.positions), len(rows.times)] if self.separable else [len(rows.cells()[0])]
+        return torch.tensor(sides, device="cpu")
 
     def _copies(self, replicate: Tensor) -> tuple[int, Tensor]:
         """The number of independent copies of the effect, and each row's copy."""
