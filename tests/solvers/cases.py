@@ -44,7 +44,7 @@ class Case:
             self.params = self.params | {"noise.variance": np.linspace(0.1, 0.9, len(self.groups))}
 
     def new_rows(self):
-        """Fitted and new sites at past, fitted and future times, some of the data's own rows, and a repeat."""
+        """Fitted and new sites at past, fitted and future times, some rows of the data, and a repeat."""
         sites = self.frame[["site", "x", "y"]].drop_duplicates().head(2)
         sites = pd.concat(
             [sites, pd.DataFrame({"site": ["new 1", "new 2"], "x": [1.3, 4.1], "y": [0.2, 2.9]})]
@@ -262,6 +262,8 @@ STATIONARY = {
     "lattice with gaps": lambda: Case(table(lattice(), missing=8)),
     "duplicate sites": lambda: Case(table([(0, 0), (1, 2), (0, 0), (3, 1)], missing=3)),
     "one site": lambda: Case(table(1, 8, missing=1)),
+    "even number of many times": lambda: Case(table(2, 50, missing=4)),
+    "odd number of many times": lambda: Case(table(2, 49, missing=4)),
     "one time": lambda: Case(table(7, 1)),
     "negative rho": lambda: Case(table(missing=4), params=PARAMS | {"field.time.rho": -0.7}),
     "zero rho": lambda: Case(table(missing=4), params=PARAMS | {"field.time.rho": 0.0}),

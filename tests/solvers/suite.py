@@ -1,4 +1,4 @@
-"""The tests that every solver must pass. A solver joins by subclassing, with `solver` and a `case` fixture."""
+"""What every solver must pass. One joins by subclassing, with `solver` and a `case` fixture."""
 
 import numpy as np
 import pytest

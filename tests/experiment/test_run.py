@@ -1,0 +1,204 @@
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from typer.testing import CliRunner
+
+import torchst as st
+from tests import examples
+from torchst.experiment.cli import app
+from torchst.experiment.runner import OUTPUTS
+
+CONFIG = """
+[data]
+path = "observations.csv"
+time = "t"
+site = "site"
+coords = ["x", "y"]
+holdout = "holdout"
+[model]
+formula = "z ~ a"
+[model.effects.field]
+kernel = "Separable"
+space = { kernel = "Matern", nu = 1.5 }
+time = { kernel = "AR1" }
+[inference]
+method = "map"
+"""
+PRIORS = """
+[model.priors]
+field.time.rho = { distribution = "Uniform", low = 0.9, high = 1 }
+"beta[a]" = 0.5
+"""
+OWN_KERNEL = """
+import gpytorch
+
+class Smooth(gpytorch.kernels.RBFKernel):
+    pass
+"""
+
+
+@pytest.fixture
+def frame():
+    frame = examples.simulated().frame
+    return frame.assign(holdout=((frame.index % 7 == 0) & frame.z.notna()).astype(int))
+
+
+@pytest.fixture
+def run(tmp_path, frame):
+    def run(*overrides, config=CONFIG, table=frame, out="out"):
+        table.to_csv(tmp_path / "observations.csv", index=False)
+        (tmp_path / "experiment.toml").write_text(config)
+        arguments = ["run", str(tmp_path / "experiment.toml"), "--out", str(tmp_path / out), "--quiet"]
+        return CliRunner().invoke(
+            app, [*arguments, *(f"--set={item}" for item in overrides)], catch_exceptions=False
+        )
+
+    return run
+
+
+def metrics(folder):
+    return json.loads((folder / "metrics.json").read_text())
+
+
+def test_a_run_writes_what_python_gives(run, frame, tmp_path):
+    result, out = run("inference.method=laplace", "seed=3"), tmp_path / "out"
+    assert result.exit_code == 0
+    assert sorted(path.name for path in out.iterdir()) == sorted(OUTPUTS)
+    training = st.Data(frame.assign(z=frame.z.mask(frame.holdout == 1)), **examples.ROLES)
+    fit = examples.model().fit(training, "laplace", seed=3)
+    expected = fit.predict(frame[training.frame.z.isna()], seed=3)
+    pd.testing.assert_frame_equal(pd.read_csv(out / "summary.csv", index_col=0), fit.summary())
+    pd.testing.assert_frame_equal(
+        pd.read_csv(out / "predictions.csv"), expected.to_frame().reset_index(drop=True)
+    )
+    pd.testing.assert_frame_equal(st.load(out / "fit.nc").summary(), fit.summary())
+    assert {name: metrics(out)[name] for name in expected.score()} == pytest.approx(expected.score())
+    assert (metrics(out)["solver"], metrics(out)["holdout_rows"]) == ("kronecker", frame.holdout.sum())
+    assert f"rmse {expected.score()['rmse']:.4g}" in result.stdout
+    assert (out / "report.html").read_text().count('src="data:image/png') == 3
+
+
+def test_the_resolved_config_repeats_the_run(run, tmp_path):
+    (tmp_path / "own_kernels.py").write_text(OWN_KERNEL)
+    assert (
+        run('model.effects.field.space={kernel="own_kernels:Smooth"}', config=CONFIG + PRIORS).exit_code == 0
+    )
+    again = [
+        sys.executable,
+        "-m",
+        "torchst",
+        "run",
+        tmp_path / "out/config.toml",
+        "--out",
+        tmp_path / "again",
+    ]
+    subprocess.run(again, check=True, capture_output=True)
+    one, two = (pd.read_csv(tmp_path / name / "summary.csv", index_col=0) for name in ("out", "again"))
+    pd.testing.assert_frame_equal(one, two)
+    assert one["mean"]["field.time.rho"] > 0.9
+    assert one["mean"]["beta[a]"] == 0.5
+
+
+def test_held_out_sites_and_no_holdout(run, frame, tmp_path):
+    plain = CONFIG.replace('holdout = "holdout"', "")
+    run(
+        'data.holdout_sites=["s001"]',
+        'model.likelihood={name="gaussian", by="site"}',
+        config=plain,
+        table=frame.dropna(),
+    )
+    assert set(pd.read_csv(tmp_path / "out/predictions.csv").site) == {"s001"}
+    run(config=plain, table=frame.dropna(), out="none")
+    assert metrics(tmp_path / "none")["rmse"] is None
+    assert pd.read_csv(tmp_path / "none/predictions.csv").empty
+
+
+def test_warnings_reach_the_terminal_and_the_report(run, frame, tmp_path):
+    result = run(
+        "inference={method='hmc', warmup=5, draws=5}",
+        "model.formula=z ~ `<b>$a`",
+        table=frame.rename(columns={"a": "<b>$a"}),
+    )
+    report = (tmp_path / "out/report.html").read_text()
+    assert "Warning: The ESS is" in result.stderr
+    assert "The ESS is" in report
+    assert "&lt;b&gt;$a" in report
+    assert "<b>$a" not in report
+
+
+def test_a_run_is_never_overwritten(run, tmp_path):
+    run()
+    before = {path: path.read_bytes() for path in (tmp_path / "out").iterdir()}
+    result = run("seed=1")
+    assert result.exit_code == 2
+    assert "already holds a run" in result.stderr
+    assert {path: path.read_bytes() for path in (tmp_path / "out").iterdir()} == before
+
+
+@pytest.mark.parametrize(
+    ("override", "message"),
+    [
+        ("sead=1", "Unknown key 'sead'. Did you mean 'seed'?"),
+        ("data.cords=['x']", "Unknown key in [data]: 'cords'. Did you mean 'coords'?"),
+        ("inference.step=5", "Unknown option of map: 'step'. Did you mean 'steps'?"),
+        ("model.effects.field.space.mu=1", "Unknown argument of Matern: 'mu'"),
+        ("model.effects.field.time.kernel=AR2", "Unknown kernel 'AR2'. Did you mean 'AR1'?"),
+        ("model.effects.field.time.kernel=absent:Kernel", "Cannot import the kernel"),
+        ("model.effects.field={kernel='Separable'}", "missing 2 required"),
+        (
+            "model.priors.noise.variance={distribution='Gamma', shape=2, rate=1}",
+            "Unknown argument of Gamma: 'shape'",
+        ),
+        ("model.formula=z ~ b", "Unknown column 'b'"),
+        ("model.formula=z ~ a + I(2*a)", "collinear"),
+        ("model={}", "The key 'model.formula' is missing"),
+        ("data.time=day", "Unknown column 'day'"),
+        ("data.holdout=t", "takes only 0 and 1"),
+        ("data.path=absent.csv", "No such file"),
+        ("data.dataset=midwest_ozone", "exactly one of path and dataset"),
+        ("inference.solver=fast", "Unknown solver"),
+        ("seed=soon", "seed has 'soon': it should be a valid integer"),
+        ("seed", "KEY=VALUE"),
+    ],
+)
+def test_a_bad_config_exits_2_with_its_cause(run, tmp_path, override, message):
+    result = run(override)
+    assert result.exit_code == 2
+    assert message in result.stderr
+    assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize(
+    ("column", "value", "message"),
+    [
+        ("z", "high", "'high' in line 9, which is not a number"),
+        ("a", np.nan, "'a' is missing in line 9"),
+        ("x", 50.0, "two positions"),
+    ],
+)
+def test_a_bad_held_out_row_stops_the_run_before_the_fit(run, frame, tmp_path, column, value, message):
+    broken = frame.astype({column: object})
+    broken.loc[7, [column, "holdout"]] = [value, 1]
+    result = run(table=broken)
+    assert result.exit_code == 2
+    assert message in result.stderr
+    assert not (tmp_path / "out").exists()
+
+
+def test_the_demo_config_beats_the_daily_mean(tmp_path):
+    config = Path(__file__).parents[2] / "experiments/midwest_ozone.toml"
+    quick = ["--set=inference.method=map", "--set=prediction.draws=50"]
+    assert CliRunner().invoke(app, ["run", str(config), "--out", str(tmp_path), *quick]).exit_code == 0
+    held_out = pd.read_csv(tmp_path / "predictions.csv").dropna()
+    daily_mean = held_out.groupby("date").ozone.transform("mean")
+    assert metrics(tmp_path)["rmse"] < st.scores.rmse(held_out.ozone, daily_mean)
+
+
+def test_help_does_not_import_torch():
+    code = "import sys, torchst.experiment.cli; assert 'torch' not in sys.modules"
+    assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0

@@ -1,0 +1,158 @@
+import gpytorch
+import numpy as np
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+from scipy import stats
+from torch.testing import assert_close
+
+import torchst as st
+from tests import examples
+from tests.examples import PARAMS, ROLES, table, tensor
+from tests.solvers.algebra import log_density
+from tests.solvers.cases import matern_ar1, without
+from torchst import kernels as K
+
+
+def prior_log_density(model, name, value):
+    values = {key: tensor(number) for key, number in (PARAMS | {name: value}).items()}
+    trace = pyro.poutine.trace(
+        pyro.condition(model.pyro_model(st.Data(table(), **ROLES)), values)
+    ).get_trace()
+    return trace.nodes[name]["fn"].log_prob(values[name]).item()
+
+
+@pytest.mark.parametrize("fixed", [{}, {"beta[a]": 0.3}])
+def test_the_default_prior_of_the_coefficients_is_as_documented(fixed):
+    frame = table()
+    y, a = tensor(frame.z), tensor(frame.a - frame.a.mean())
+    width = 10 * y.std(correction=0)
+    slope_variance = 0 if fixed else (width / a.std(correction=0)) ** 2
+    covariance = (
+        matern_ar1(frame, frame, PARAMS)
+        + tensor(0.3 * np.eye(len(y)))
+        + width**2
+        + slope_variance * a.outer(a)
+    )
+    expected = log_density(y - y.mean() - fixed.get("beta[a]", 0) * a, covariance)
+    assert_close(
+        examples.model().log_likelihood(st.Data(frame, **ROLES), PARAMS | fixed), expected, rtol=1e-9, atol=0
+    )
+
+
+def test_a_change_of_units_changes_nothing():
+    frame = examples.simulated().frame
+    other = frame.assign(
+        x=frame.x * 1e3 + 5e6,
+        y=frame.y * 1e3,
+        t=frame.t * 86400 + 1e9,
+        a=frame.a * 1e-4 + 7,
+        z=frame.z * 1e5 - 3,
+    )
+    model = st.Model("z ~ a", {"field": K.Separable(K.Matern(0.5), K.Matern(1.5))})
+    one, two = (
+        model.fit(st.Data(f, **ROLES), "laplace", progress=False).summary()["mean"] for f in (frame, other)
+    )
+    np.testing.assert_allclose((two / one)[1:], [1e9, 1e10, 1e3, 86400, 1e10], rtol=1e-4)
+
+
+@pytest.mark.parametrize("unit", [86400, 1 / 24])
+def test_ar1_adapts_its_prior_to_the_unit_of_time(unit):
+    frame = examples.simulated().frame
+    halves, other = (
+        examples.model().fit(st.Data(frame.assign(t=frame.t * u), **ROLES), "map") for u in (0.5, unit)
+    )
+    assert other.params["field.time.rho"] ** unit == pytest.approx(
+        halves.params["field.time.rho"] ** 0.5, abs=0.05
+    )
+
+
+@pytest.mark.parametrize(
+    ("prior", "expected"),
+    [
+        (dist.InverseGamma(2.0, 25.0), stats.invgamma(2, scale=25)),
+        (torch.distributions.HalfCauchy(3.0), stats.halfcauchy(0, 3)),
+        (dist.Uniform(1.0, 5.0), stats.uniform(1, 4)),
+        (gpytorch.priors.GammaPrior(3.0, 2.0), stats.gamma(3, scale=0.5)),
+        (gpytorch.priors.LogNormalPrior(1.0, 0.5), stats.lognorm(0.5, scale=np.e)),
+        (gpytorch.priors.NormalPrior(1.0, 2.0), stats.norm(1, 2)),
+    ],
+)
+def test_priors_from_any_library(prior, expected):
+    found = prior_log_density(
+        examples.model(priors={"field.space.lengthscale": prior}), "field.space.lengthscale", 2.3
+    )
+    assert found == pytest.approx(expected.logpdf(2.3), rel=1e-12)
+
+
+@pytest.mark.parametrize("space", [K.Matern, gpytorch.kernels.MaternKernel])
+def test_a_registered_prior_applies_unless_overridden(space):
+    effects = {"field": K.Separable(space(lengthscale_prior=gpytorch.priors.GammaPrior(3.0, 2.0)), K.AR1())}
+    name = "field.space.lengthscale"
+    assert prior_log_density(st.Model("z ~ 1", effects), name, 2.3) == pytest.approx(
+        stats.gamma.logpdf(2.3, 3, scale=0.5)
+    )
+    assert prior_log_density(
+        st.Model("z ~ 1", effects, priors={name: dist.Exponential(1.0)}), name, 2.3
+    ) == pytest.approx(-2.3)
+
+
+def test_one_prior_object_can_serve_two_parameters():
+    prior = gpytorch.priors.GammaPrior(3.0, 2.0)
+    kernel = K.Separable(*(gpytorch.kernels.RBFKernel(lengthscale_prior=prior) for _ in range(2)))
+    assert set(st.Model("z ~ 1", {"field": kernel}).priors) == {
+        "field.space.lengthscale",
+        "field.time.lengthscale",
+    }
+
+
+def test_draws_respect_the_prior_and_the_domain():
+    priors = {"field.time.rho": dist.Uniform(0.85, 2.0), "field.variance": dist.Normal(0.0, 3.0)}
+    posterior = examples.model(priors=priors).fit(examples.simulated(), "laplace").posterior["posterior"]
+    assert 0.85 < posterior["field.time.rho"].min() < posterior["field.time.rho"].max() < 1
+    assert posterior["field.variance"].min() > 0
+
+
+def test_fixed_parameters():
+    kernel = K.Separable(K.Matern(1.5, lengthscale=2.3), K.AR1())
+    kernel.space.raw_lengthscale.requires_grad_(False)
+    model, data = st.Model("z ~ a", {"field": kernel}, priors={"noise.variance": 0.3}), examples.simulated()
+    found = model.log_likelihood(data, without(PARAMS, "noise.variance", "field.space.lengthscale"))
+    assert_close(found, examples.model().log_likelihood(data, PARAMS))
+    summary = model.fit(data, "laplace").summary()
+    np.testing.assert_allclose(
+        summary.loc[["field.space.lengthscale", "noise.variance"], ["mean", "sd"]], [[2.3, 0], [0.3, 0]]
+    )
+    assert (
+        examples.model(priors=PARAMS)
+        .fit(data)
+        .summary()
+        .equals(examples.model().condition(data, PARAMS).summary())
+    )
+
+
+def test_a_coefficient_whose_prior_is_not_normal_is_sampled():
+    data = examples.simulated()
+    exact = examples.model().condition(data, PARAMS).summary().iloc[:2]
+    sampled = examples.model(priors=PARAMS | {"beta[a]": dist.StudentT(3.0, 0.0, 50.0)}).fit(
+        data, "laplace", draws=4000
+    )
+    np.testing.assert_allclose((sampled.summary()["mean"][:2] - exact["mean"]) / exact.sd, 0, atol=0.08)
+    np.testing.assert_allclose(sampled.summary().sd[:2], exact.sd, rtol=0.06)
+
+
+@pytest.mark.parametrize(
+    ("priors", "message"),
+    [
+        ({"field.rho": dist.Uniform(0.0, 1.0)}, "Did you mean 'field.time.rho'"),
+        ({"field.time.rho": dist.Uniform(2.0, 3.0)}, "no mass"),
+        ({"field.time.rho": 1.5}, "must lie in"),
+        ({"field.time.rho": "uniform"}, "must be a Pyro distribution"),
+        ({"noise.variance": dist.Poisson(1.0)}, "continuous"),
+        ({"noise.variance": dist.HalfNormal(torch.ones(3))}, "prior has shape"),
+    ],
+)
+def test_bad_priors(priors, message):
+    with pytest.raises(st.ModelError, match=message):
+        examples.model(priors=priors).fit(st.Data(table(), **ROLES), "map")
