@@ -18,7 +18,7 @@ from torchst.errors import (
 )
 
 if TYPE_CHECKING:
-    from torchst import datasets, kernels, likelihoods, linalg, plot, scores
+    from torchst import datasets, kernels, likelihoods, linalg, models, plot, scores, testing
     from torchst.data.data import Data
     from torchst.model import Effect, Fit, Model, Prediction, load
 
@@ -46,8 +46,10 @@ __all__ = [
     "likelihoods",
     "linalg",
     "load",
+    "models",
     "plot",
     "scores",
+    "testing",
 ]
 
 _HOMES = {"Data": "data.data"} | dict.fromkeys(["Effect", "Fit", "Model", "Prediction", "load"], "model")

@@ -54,10 +54,19 @@ def test_a_loaded_fit_is_the_original(tmp_path, method, options):
 
 
 @pytest.mark.parametrize(
-    "name", ["random walk", "smooth lattice", "shared and independent effects", "no effects"]
+    "name",
+    [
+        "random walk",
+        "smooth lattice",
+        "shared and independent effects",
+        "no effects",
+        "gneiting",
+        "advected",
+        "model II",
+    ],
 )
 def test_built_in_models_load_by_themselves_and_save_again(tmp_path, name):
-    case = (cases.SEPARABLE | cases.GENERAL | cases.NO_EFFECTS)[name]()
+    case = cases.ALL[name]()
     fit = case.model.condition(case.data, case.params | {"beta[a]": 0.5})
     fit.save(tmp_path / "first.nc")
     st.load(tmp_path / "first.nc").save(tmp_path / "second.nc")

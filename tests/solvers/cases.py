@@ -249,8 +249,90 @@ def no_effects(**options):
     return Case(table(missing=4), {}, lambda a, b, p: 0 * lag(a, b), {"noise.variance": 0.3}, **options)
 
 
-# One separable effect that is stationary in time, at whole times, with no replicates.
-STATIONARY = {
+def gneiting_covariance(a, b, p):
+    psi = 1 + ((lag(a, b).abs() + (lag(a, b) == 0)) / p["field.timescale"]) ** (2 * p["field.alpha"]) * (
+        lag(a, b) != 0
+    )
+    margin = matern(distance(a, b) / psi ** (p["field.interaction"] / 2), p["field.lengthscale"], 1.5)
+    return (
+        p["field.variance"]
+        * ((1 - p["field.nugget"]) * margin + p["field.nugget"] * (distance(a, b) == 0))
+        / psi
+    )
+
+
+GNEITING = {"field.variance": 1.7, "field.lengthscale": 2.0, "field.timescale": 1.4, "field.alpha": 0.7}
+GNEITING |= {"field.interaction": 0.8, "field.nugget": 0.1, "noise.variance": 0.3}
+
+
+def gneiting(frame, **options):
+    return Case(frame, {"field": K.Gneiting(1.5, nugget=True)}, gneiting_covariance, GNEITING, **options)
+
+
+def advected():
+    def covariance(a, b, p):
+        moved = offsets(a, b) - lag(a, b)[..., None] * p["field.velocity"]
+        space = torch.exp(-moved.square().sum(-1) / (2 * p["field.base.space.lengthscale"] ** 2))
+        return p["field.variance"] * space * p["field.base.time.rho"] ** lag(a, b).abs()
+
+    params = {"field.variance": 1.7, "field.velocity": [0.8, -0.3], "field.base.space.lengthscale": 1.5}
+    kernel = K.Lagrangian(K.Separable(K.Matern(math.inf), K.AR1()))
+    return Case(
+        table(missing=5),
+        {"field": kernel},
+        covariance,
+        params | {"field.base.time.rho": 0.7, "noise.variance": 0.3},
+    )
+
+
+def mercer(variant, rank=3, knots=(0, 2, 4), replicates=3, missing=0, **options):
+    """Lan's models, with u taken between its knots by the GP conditional."""
+    frame, name = table(4, 5, missing, replicates=replicates), {"I": "mean", "II": "field"}[variant]
+    sites, at_knots = frame.drop_duplicates("site"), pd.DataFrame({"t": knots})
+    eigenvalues, vectors = (
+        part.flip(-1) for part in torch.linalg.eigh(matern(distance(sites, sites), 2.0, 1.5))
+    )
+
+    def functions(rows):
+        return matern(distance(rows, sites), 2.0, 1.5) @ vectors / eigenvalues
+
+    def covariance(a, b, p):
+        def prior(a, b):
+            return (
+                matern(lag(a, b).abs(), p[f"{name}.amplitude.lengthscale"], 2.5)
+                + 1e-6 * (lag(a, b) == 0).double()
+            )
+
+        gain_a, gain_b = (prior(rows, at_knots) @ prior(at_knots, at_knots).inverse() for rows in (a, b))
+        spread = prior(a, b) - gain_a @ prior(at_knots, b)
+        spatial = sum(
+            (k + 1) ** -1.2
+            * (torch.outer(gain_a @ u, gain_b @ u) + spread)
+            * torch.outer(functions(a)[:, k], functions(b)[:, k])
+            for k, u in enumerate(p[f"{name}.u"])
+        )
+        in_time = p["mean.variance"] * matern(lag(a, b).abs(), p["mean.time.lengthscale"], 0.5)
+        if variant == "I":
+            return in_time * spatial
+        independent = (lag(a, b) == 0) & (same_replicate(a, b) if replicates else True)
+        return in_time * (distance(a, b) == 0) + p["field.variance"] * spatial * independent
+
+    kernels = {"space": K.Matern(1.5, lengthscale=2.0), "time": K.Matern(0.5), "amplitude": K.Matern(2.5)}
+    effects = dict(st.models.mercer("z ~ a", variant, rank=rank, knots=len(knots), **kernels).effects)
+    params = {
+        "mean.variance": 1.2,
+        "mean.time.lengthscale": 2.5,
+        f"{name}.variance": 1.7,
+        "noise.variance": 0.3,
+    }
+    params |= {
+        f"{name}.amplitude.lengthscale": 1.8,
+        f"{name}.u": np.random.default_rng(0).normal(0.7, 1, (rank, len(knots))),
+    }
+    return Case(frame, effects, covariance, params, new_times=(-1, 1, 2.5, 6), **options)
+
+
+SEPARABLE = {
     "complete": lambda: Case(table()),
     "gaps": lambda: Case(table(missing=9)),
     "mostly gaps": lambda: Case(table(missing=28)),
@@ -272,11 +354,9 @@ STATIONARY = {
     "series at each site": series_at_each_site,
     "field in each period": lambda: spatial(K.IID(), lambda a, b, p: lag(a, b) == 0),
     "constant in time": lambda: spatial(K.Constant(), lambda a, b, p: 1),
-}
-SEPARABLE = STATIONARY | {
     "smooth lattice": smooth_lattice,
     "irregular times": lambda: Case(
-        table(times=[0, 0.3, 1.9, 2.0, 5.5], missing=4), new_times=(-0.7, 1, 6.1)
+        table(times=[0, 0.3, 1.9, 2.07, 5.5], missing=4), new_times=(-0.7, 1, 6.1)
     ),
     "repeated measurements": repeated_measurements,
     "repeated measurements, noise by site": lambda: repeated_measurements(noise_by="site"),
@@ -292,9 +372,24 @@ SEPARABLE = STATIONARY | {
 NO_EFFECTS = {"no effects": no_effects, "no effects, noise by site": lambda: no_effects(noise_by="site")}
 GENERAL = {
     "additive": additive,
+    "gneiting": lambda: gneiting(table(missing=5), new_times=(-2, 1, 1.4, 9)),
+    "gneiting, duplicate sites": lambda: gneiting(table([(0, 0), (1, 2), (0, 0)], missing=2)),
+    "gneiting at scattered points": lambda: gneiting(scattered()),
+    "advected": advected,
+    "mercer with gaps": lambda: mercer("II", missing=3),
     "joint kernel on a grid": lambda: joint_stock_kernel(table(missing=5)),
     "joint kernel at scattered points": lambda: joint_stock_kernel(scattered()),
     "separable at scattered points": lambda: Case(scattered()),
     "shared and independent effects": lambda: shared_and_independent(0),
     "shared and independent effects, own gaps": lambda: shared_and_independent(4),
 }
+MERCER = {
+    "model I": lambda: mercer("I"),
+    "model I, full rank, no replicates": lambda: mercer("I", rank=4, replicates=None),
+    "model II": lambda: mercer("II"),
+    "model II, one function": lambda: mercer("II", rank=1),
+    "model II, a knot at every time": lambda: mercer("II", rank=4, knots=(0, 1, 2, 3, 4)),
+    "model II, noise by time": lambda: mercer("II", noise_by="time"),
+    "model II, no replicates": lambda: mercer("II", replicates=None),
+}
+ALL = SEPARABLE | NO_EFFECTS | GENERAL | MERCER

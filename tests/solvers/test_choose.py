@@ -18,7 +18,7 @@ from torchst.solvers import choose
     ],
 )
 def test_automatic_choice(name, solver):
-    case = (cases.SEPARABLE | cases.GENERAL | cases.NO_EFFECTS)[name]()
+    case = cases.ALL[name]()
     fit = case.model.condition(case.data, case.params)
     assert (fit.solver, fit.exact) == (solver, True)
 

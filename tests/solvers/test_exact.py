@@ -7,7 +7,7 @@ from torchst.linalg import gaps
 
 class TestDense(SolverSuite):
     solver = "dense"
-    case = cases_fixture(cases.SEPARABLE | cases.GENERAL | cases.NO_EFFECTS)
+    case = cases_fixture(cases.ALL)
 
 
 class TestKronecker(SolverSuite):
@@ -26,6 +26,11 @@ class TestKroneckerInManyPasses(SolverSuite):
     @pytest.fixture(autouse=True)
     def _small_passes(self, monkeypatch):
         monkeypatch.setattr(gaps, "_PASS_SIZE", 400)
+
+
+class TestMercer(SolverSuite):
+    solver = "mercer"
+    case = cases_fixture(cases.MERCER)
 
 
 class TestDiagonal(SolverSuite):

@@ -45,9 +45,17 @@ class DataSection(_Section):
 
 class ModelSection(_Section):
     formula: str
+    name: str | None = None
+    options: dict[str, Any] = {}
     likelihood: str | dict[str, Any] = "gaussian"
     effects: dict[str, dict[str, Any]] = {}
     priors: dict[str, Any] = {}
+
+    @model_validator(mode="after")
+    def _named_or_composed(self) -> Self:
+        if self.effects if self.name else self.options:
+            raise ValueError("give either effects, or the name of a model with its options")
+        return self
 
     @field_validator("priors")
     @classmethod
@@ -61,7 +69,7 @@ class InferenceSection(_Section):
     model_config = ConfigDict(extra="allow")
 
     method: str = "hmc"
-    solver: str = "auto"
+    solver: str | dict[str, Any] = "auto"
     device: str = "cpu"
 
 

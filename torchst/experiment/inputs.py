@@ -6,11 +6,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from torchst import datasets
+from torchst import datasets, models
 from torchst.data.columns import label, labels, numbers, parse_numbers, refuse, require_columns, sorted_labels
 from torchst.data.data import Data
 from torchst.errors import ConfigError, DataError, DataWarning, unknown, warn
 from torchst.experiment.config import Config, DataSection
+from torchst.kernels.spec import build_argument
 from torchst.model import Model
 from torchst.model.spec import model_arguments
 
@@ -29,7 +30,18 @@ def build_model(config: Config) -> Model:
     usual = list(sys.path)
     sys.path[:0] = config.python_path
     try:
-        return Model(**model_arguments(config.model.model_dump(), allow_import=True))
+        section = config.model
+        arguments = model_arguments(section.model_dump(), allow_import=True)
+        if section.name is None:
+            return Model(**arguments)
+        if section.name not in models.__all__:
+            raise ConfigError(unknown("model", section.name, models.__all__))
+        del arguments["effects"]
+        options = {key: build_argument(value, allow_import=True) for key, value in section.options.items()}
+        try:
+            return getattr(models, section.name)(**arguments, **options)
+        except TypeError as error:
+            raise ConfigError(f"In [model.options]: {error}.") from error
     finally:
         sys.path[:] = usual
 

@@ -40,6 +40,14 @@ def summarise(
     return table
 
 
+def describe(draws: np.ndarray) -> np.ndarray:
+    """The mean, sd and quantiles (5, M) of draws (S, M), without a second array of that size."""
+    chunks = np.array_split(draws, 1 + draws.size // 2**22, axis=1)
+    return np.hstack(
+        [np.vstack([c.mean(0), c.std(0, ddof=1), np.quantile(c, LEVELS, axis=0)]) for c in chunks]
+    )
+
+
 def problems(summary: pd.DataFrame, method: str, diagnostics: Mapping[str, Any]) -> list[str]:
     """Each reason to doubt a fit, with its remedy."""
     found = []

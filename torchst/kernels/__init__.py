@@ -1,8 +1,30 @@
 """Correlation functions, as ordinary GPyTorch kernels."""
 
-from torchst.kernels.basic import IID, Constant
+from torchst.kernels.basic import IID, Constant, Spherical
 from torchst.kernels.matern import Matern
+from torchst.kernels.mercer import Mercer
+from torchst.kernels.nonseparable import CressieHuang, DeIaco, Gneiting
 from torchst.kernels.separable import Separable
+from torchst.kernels.stein import Stein
+from torchst.kernels.sums import ProductSum, Sum
 from torchst.kernels.temporal import AR1, RandomWalk
+from torchst.kernels.warped import Anisotropic, Lagrangian
 
-__all__ = ["AR1", "IID", "Constant", "Matern", "RandomWalk", "Separable"]
+__all__ = [
+    "AR1",
+    "IID",
+    "Anisotropic",
+    "Constant",
+    "CressieHuang",
+    "DeIaco",
+    "Gneiting",
+    "Lagrangian",
+    "Matern",
+    "Mercer",
+    "ProductSum",
+    "RandomWalk",
+    "Separable",
+    "Spherical",
+    "Stein",
+    "Sum",
+]

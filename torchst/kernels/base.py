@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torchst.errors import ModelError, unknown
-from torchst.kernels.parameter import Domain, double, length_prior, vague_prior
+from torchst.kernels.parameter import Domain, Parameter, axes_of, double, length_prior, vague_prior
 
 _GPYTORCH_OPTIONS = ("batch_shape", "active_dims")
 
@@ -19,6 +19,21 @@ _GPYTORCH_OPTIONS = ("batch_shape", "active_dims")
 def distance(x1: Tensor, x2: Tensor) -> Tensor:
     """Euclidean distances (..., N, M), from differences, so that equal points are exactly 0 apart."""
     return torch.cdist(x1, x2, compute_mode="donot_use_mm_for_euclid_dist")
+
+
+def space_and_time(x: Tensor) -> tuple[Tensor, Tensor]:
+    """A joint kernel's inputs (..., N, d + 1) as positions (..., N, d) and times (..., N, 1)."""
+    if x.shape[-1] < 2:
+        raise ModelError("A space-time kernel takes at least one column of space and then one of time.")
+    return x[..., :-1], x[..., -1:]
+
+
+def require_kernel(kernel: object, role: str) -> None:
+    """Refuse anything but a GPyTorch kernel."""
+    if not isinstance(kernel, gpytorch.kernels.Kernel):
+        is_class = isinstance(kernel, type) and issubclass(kernel, gpytorch.kernels.Kernel)
+        hint = f" Call it: {getattr(kernel, '__name__', '')}()." if is_class else ""
+        raise ModelError(f"{role} must be a GPyTorch kernel, not {kernel!r}.{hint}")
 
 
 class Builtin(gpytorch.kernels.Kernel):
@@ -30,6 +45,9 @@ class Builtin(gpytorch.kernels.Kernel):
     """
 
     stationary_in_time = True
+    # Whether the last input column is time, and whether the others must be two planar coordinates.
+    is_joint = False
+    needs_plane = False
 
     def __init__(self, options: dict[str, Any], **parameters: tuple[Any, Any, Domain]) -> None:
         allowed = [
@@ -63,9 +81,45 @@ class Builtin(gpytorch.kernels.Kernel):
 
     def default_prior(self, name: str, x: Tensor) -> Distribution:
         """The default prior of a parameter, given the observed inputs x (N, d)."""
-        if name == "lengthscale":
-            return length_prior(x)
-        return vague_prior(self.domains[name], getattr(self, name).detach().squeeze().to(x))
+        if name in ("lengthscale", "timescale"):
+            return length_prior(space_and_time(x)[name == "timescale"] if self.is_joint else x)
+        return vague_prior(self.domains[name], x.new_ones(()))
+
+    def parameter(self, name: str, full_name: str, x: Tensor) -> Parameter:
+        """What a model needs to know of a parameter, given the observed inputs x (N, d)."""
+        value = getattr(self, name).detach().squeeze()
+        start = value if self.has_start(name) else None
+        return Parameter(
+            full_name, self.domains[name], self.default_prior(name, x), axes_of(full_name, value), start
+        )
+
+    def narrow(self, name: str, lower: float | Tensor, upper: float | Tensor) -> None:
+        """Shrink a parameter's interval to what the data allow."""
+        old, value, given = self.domains[name], getattr(self, name).detach(), self.has_start(name)
+        new = Domain(max(float(old.lower), float(lower)), min(float(old.upper), float(upper)), old.brackets)
+        if new == old:
+            return
+        if given and not new.holds(value):
+            raise ModelError(
+                f"For these data, {type(self).__name__}'s {name} must lie in {new}, not "
+                f"{value.squeeze().tolist()}."
+            )
+        self.domains[name] = new
+        self.register_constraint(f"raw_{name}", _constraint(new).to(value))
+        setattr(self, name, value if given else (new.lower + new.upper) / 2)
+        if not given:
+            self._placeholders[name] = getattr(self, f"raw_{name}").detach().clone()
+
+    def resize(self, name: str, size: int) -> None:
+        """Give a vector that has no starting value another length."""
+        raw = getattr(self, f"raw_{name}")
+        raw.data = raw.data[..., :1].repeat_interleave(size, dim=-1)
+        self._placeholders[name] = raw.detach().clone()
+
+    def scalar(self, name: str, like: Tensor, diag: bool) -> Tensor:
+        """A parameter, to broadcast against (..., N, M), or with `diag` against (..., N)."""
+        value = getattr(self, name).to(like)
+        return value[..., 0] if diag else value
 
     def has_start(self, name: str) -> bool:
         """Whether the parameter has a value from the user."""
@@ -73,11 +127,6 @@ class Builtin(gpytorch.kernels.Kernel):
         return name not in self._placeholders or not torch.equal(
             raw.detach(), self._placeholders[name].to(raw)
         )
-
-    def parameter_value(self, name: str, like: Tensor) -> Tensor:
-        """A parameter, to broadcast against (..., N, M). A vector's entries lie along one more axis."""
-        value = getattr(self, name).to(like)
-        return value if value.shape[-1] == 1 else value.unsqueeze(-2)
 
     def __getattr__(self, name: str) -> Any:
         if name in self.__dict__.get("domains", ()):
@@ -112,12 +161,7 @@ class Builtin(gpytorch.kernels.Kernel):
             )
             domain = Domain(lower, upper)
         elif domain.lower > -math.inf:
-            with torch.device("cpu"):
-                constraint = (
-                    Interval(domain.lower, domain.upper)
-                    if domain.upper < math.inf
-                    else GreaterThan(domain.lower)
-                )
+            constraint = _constraint(domain)
         if constraint is not None:
             self.register_constraint(f"raw_{name}", constraint)
         self.domains[name] = domain
@@ -125,6 +169,16 @@ class Builtin(gpytorch.kernels.Kernel):
             setattr(self, name, placeholder if start is None else start)
         if start is None:
             self._placeholders[name] = raw.clone()
+
+
+def _constraint(domain: Domain) -> Interval:
+    with torch.device("cpu"):
+        constraint = (
+            Interval(domain.lower, domain.upper) if domain.upper < math.inf else GreaterThan(domain.lower)
+        )
+    # GPyTorch rounds the bounds to float32, which could put 2/3 outside its own interval.
+    constraint.lower_bound, constraint.upper_bound = double(domain.lower), double(domain.upper)
+    return constraint
 
 
 class Correlation(Builtin):
@@ -137,10 +191,10 @@ class Correlation(Builtin):
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         if params.get("last_dim_is_batch"):
             raise ModelError(f"{type(self).__name__} does not take last_dim_is_batch.")
-        values = {name: self.parameter_value(name, x1) for name in self.domains}
+        values = {name: self.scalar(name, x1, diag=False) for name in self.domains}
         if not diag:
             matrix = self.prepare(x1, x2)(**values)
             return matrix.expand(torch.broadcast_shapes(matrix.shape, (*self.batch_shape, 1, 1)))
-        values = {name: value.unsqueeze(len(self.batch_shape)) for name, value in values.items()}
+        values = {name: value.unsqueeze(-1) for name, value in values.items()}
         diagonal = self.prepare(x1.unsqueeze(-2), x2.unsqueeze(-2))(**values)[..., 0, 0]
         return diagonal.expand(torch.broadcast_shapes(diagonal.shape, (*self.batch_shape, 1)))

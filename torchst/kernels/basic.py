@@ -1,11 +1,15 @@
-"""Kernels with no parameters."""
+"""The simplest kernels."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
 from torch import Tensor
+from torch.distributions import Distribution, LogNormal
 
+from torchst.errors import ModelError
 from torchst.kernels.base import Correlation, distance
+from torchst.kernels.parameter import POSITIVE, length_prior
 
 
 class IID(Correlation):
@@ -28,3 +32,29 @@ class Constant(Correlation):
     def prepare(self, x1: Tensor, x2: Tensor) -> Callable[..., Tensor]:
         ones = x1.new_ones(*x1.shape[:-1], 1) * x2.new_ones(*x2.shape[:-2], 1, x2.shape[-2])
         return lambda: ones
+
+
+class Spherical(Correlation):
+    """k = 1 - 1.5 r + 0.5 r^3 with r = min(h / lengthscale, 1), in at most three dimensions.
+
+    Inputs (..., N, d) and (..., M, d) give (..., N, M).
+    """
+
+    def __init__(self, *, lengthscale: float | None = None, **options: Any) -> None:
+        super().__init__(options, lengthscale=(lengthscale, 1.0, POSITIVE))
+
+    def default_prior(self, name: str, x: Tensor) -> Distribution:
+        # The correlation ends at the lengthscale, where an exponential of a third of it is 0.05.
+        usual = length_prior(x)
+        return LogNormal(usual.loc + math.log(3), usual.scale)
+
+    def prepare(self, x1: Tensor, x2: Tensor) -> Callable[..., Tensor]:
+        if x1.shape[-1] > 3:
+            raise ModelError(f"Spherical is positive definite in at most 3 dimensions, not {x1.shape[-1]}.")
+        h = distance(x1, x2)
+
+        def evaluate(lengthscale: Tensor) -> Tensor:
+            r = (h / lengthscale).clamp_max(1)
+            return (1 - r).square() * (1 + r / 2)
+
+        return evaluate

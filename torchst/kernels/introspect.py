@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from torchst.errors import ModelError
 from torchst.kernels.base import Builtin
-from torchst.kernels.parameter import Domain, Parameter, double, length_prior, vague_prior
+from torchst.kernels.parameter import Domain, Parameter, axes_of, double, length_prior, vague_prior
 
 _LENGTHS = ("lengthscale", "period_length")
 
@@ -86,6 +86,8 @@ def declared_priors(kernel: Kernel) -> dict[str, Any]:
             slot.raw.fill_(0.3 + index / 7)
     priors = {}
     for label, module, prior, closure, _ in kernel.named_priors():
+        if getattr(prior, "built_in", False):
+            continue
         target = closure(module).detach().squeeze()
         matches = [
             s.name
@@ -121,10 +123,11 @@ def _select(module: nn.Module, x: Tensor) -> Tensor:
 
 def _parameter(slot: Slot, x: Tensor, name: str) -> Parameter:
     module, value = slot.module, slot.value.detach()
-    axes = {f"{name}_dim_{axis}": list(map(str, range(size))) for axis, size in enumerate(value.shape)}
-    if isinstance(module, Builtin) and slot.local_name in module.domains:
-        domain, default = module.domains[slot.local_name], module.default_prior(slot.local_name, x)
-        return Parameter(name, domain, default, axes, value if module.has_start(slot.local_name) else None)
+    if isinstance(module, Builtin) and (
+        slot.local_name in module.domains or type(module).parameter is not Builtin.parameter
+    ):
+        return module.parameter(slot.local_name, name, x)
+    axes = axes_of(name, value)
     domain = Domain()
     if slot.constraint is not None:
         domain = Domain(

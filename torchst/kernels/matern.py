@@ -2,17 +2,23 @@
 
 import math
 from collections.abc import Callable
+from numbers import Real
 from typing import Any
 
 from torch import Tensor
+from torch.distributions import Distribution
 
 from torchst.errors import ModelError
 from torchst.kernels.base import Correlation, distance
-from torchst.kernels.parameter import POSITIVE
+from torchst.kernels.bessel import matern_at
+from torchst.kernels.parameter import POSITIVE, around_one
 
 
-def matern(h: Tensor, lengthscale: Tensor, nu: float) -> Tensor:
+def matern(h: Tensor, lengthscale: Tensor, nu: float | Tensor) -> Tensor:
     """The Matérn correlation at distances h."""
+    if isinstance(nu, Tensor) or nu not in (0.5, 1.5, 2.5, math.inf):
+        nu = nu if isinstance(nu, Tensor) else h.new_tensor(nu)
+        return matern_at(h * ((2 * nu).sqrt() / lengthscale), nu)
     if nu == math.inf:
         return (h.square() * (-0.5 / lengthscale.square())).exp()
     if nu == 0.5:
@@ -21,22 +27,38 @@ def matern(h: Tensor, lengthscale: Tensor, nu: float) -> Tensor:
     return (1 + r if nu == 1.5 else 1 + r + r.square() / 3) * r.neg().exp()
 
 
-class Matern(Correlation):
+class WithSmoothness(Correlation):
+    """A kernel with a Matérn smoothness `nu`, which is a parameter only with `estimate_nu`."""
+
+    nu: float
+
+    def __init__(self, nu: float, estimate_nu: bool, options: dict[str, Any], **parameters: Any) -> None:
+        if isinstance(nu, bool) or not isinstance(nu, Real) or not float(nu) > 0:
+            raise ModelError(f"{type(self).__name__}'s nu must be a positive number or inf, not {nu!r}.")
+        super().__init__(options, **parameters, **({"nu": (nu, 1.0, POSITIVE)} if estimate_nu else {}))
+        if not estimate_nu:
+            self.nu = float(nu)
+
+    def settings(self) -> dict[str, Any]:
+        return {"estimate_nu": True} if "nu" in self.domains else {"nu": self.nu}
+
+    def default_prior(self, name: str, x: Tensor) -> Distribution:
+        return around_one(0.75, x) if name == "nu" else super().default_prior(name, x)
+
+
+class Matern(WithSmoothness):
     """k = 2^(1 - nu) / Gamma(nu) r^nu K_nu(r), with r = sqrt(2 nu) h / lengthscale at distance h.
 
-    nu is 0.5 (exponential), 1.5, 2.5 or `math.inf`, which gives exp(-h^2 / (2 lengthscale^2)).
+    nu = 0.5 is the exponential, and `math.inf` gives exp(-h^2 / (2 lengthscale^2)). Those, 1.5 and 2.5
+    have closed forms, which are several times faster. With `estimate_nu`, nu is a starting value.
     Inputs (..., N, d) and (..., M, d) give (..., N, M).
     """
 
-    def __init__(self, nu: float = 2.5, *, lengthscale: float | None = None, **options: Any) -> None:
-        if nu not in (0.5, 1.5, 2.5, math.inf):
-            raise ModelError(f"Matern's nu must be 0.5, 1.5, 2.5 or inf, not {nu!r}.")
-        super().__init__(options, lengthscale=(lengthscale, 1.0, POSITIVE))
-        self.nu = float(nu)
-
-    def settings(self) -> dict[str, Any]:
-        return {"nu": self.nu}
+    def __init__(
+        self, nu: float = 2.5, *, lengthscale: float | None = None, estimate_nu: bool = False, **options: Any
+    ) -> None:
+        super().__init__(nu, estimate_nu, options, lengthscale=(lengthscale, 1.0, POSITIVE))
 
     def prepare(self, x1: Tensor, x2: Tensor) -> Callable[..., Tensor]:
         h = distance(x1, x2)
-        return lambda lengthscale: matern(h, lengthscale, self.nu)
+        return lambda lengthscale, nu=None: matern(h, lengthscale, self.nu if nu is None else nu)

@@ -1,7 +1,7 @@
 """What a model needs to know of a parameter, and default priors scaled to the data."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -58,11 +58,23 @@ NON_NEGATIVE = Domain(0.0, math.inf, "[)")
 
 
 @dataclass(frozen=True)
+class Process:
+    """The prior of a parameter (K, M) whose rows are independent draws of a Gaussian process.
+
+    `covariance` maps the other parameters' values to (B, M, M). With `sign_free`, negating a row
+    changes nothing that can be observed.
+    """
+
+    covariance: Callable[[Values], Tensor]
+    sign_free: bool = False
+
+
+@dataclass(frozen=True)
 class Parameter:
     """A named parameter.
 
     `default` is its default prior, whose quartiles also tell an optimiser where to start and how far
-    to step. `axes` maps the name of each axis to its labels.
+    to step. `axes` maps the name of each axis to its labels. A `process` replaces the default prior.
     """
 
     name: str
@@ -70,6 +82,7 @@ class Parameter:
     default: Distribution
     axes: Mapping[str, list[str]] = field(default_factory=dict)
     start: Tensor | None = None
+    process: Process | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -89,7 +102,7 @@ def spacing_and_extent(x: Tensor) -> tuple[float, float]:
     return float(spacing), float(2 * np.linalg.norm(points - points.mean(0), axis=1).max())
 
 
-def length_prior(x: Tensor, by_column: bool = False) -> Distribution:
+def length_prior(x: Tensor, by_column: bool = False) -> LogNormal:
     """A log-normal prior whose central 68% spans at least the spacing of x (N, d) to its extent."""
     scales = [spacing_and_extent(part) for part in x.split(1, dim=-1)] if by_column else spacing_and_extent(x)
     low, high = double(scales, x.device).log().unbind(-1)
@@ -99,6 +112,16 @@ def length_prior(x: Tensor, by_column: bool = False) -> Distribution:
 def variance_prior(typical: Tensor) -> Distribution:
     """A log-normal prior whose central 95% spans a factor of 50 either side of `typical`."""
     return LogNormal(typical.log(), torch.full_like(typical, 2))
+
+
+def around_one(spread: float, like: Tensor) -> Distribution:
+    """A log-normal prior with median 1."""
+    return LogNormal(double(0, like.device), double(spread, like.device))
+
+
+def axes_of(name: str, value: Tensor) -> dict[str, list[str]]:
+    """Numbered axes for a parameter of this shape."""
+    return {f"{name}_dim_{axis}": list(map(str, range(size))) for axis, size in enumerate(value.shape)}
 
 
 def vague_prior(domain: Domain, start: Tensor) -> Distribution:

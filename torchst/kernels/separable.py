@@ -10,31 +10,20 @@ from linear_operator.operators import KroneckerProductLinearOperator
 from torch import Tensor
 
 from torchst.errors import ModelError
-from torchst.kernels.base import Builtin
+from torchst.kernels.base import Builtin, require_kernel, space_and_time
 
 
-def require_kernel(kernel: object, role: str) -> None:
-    """Refuse anything but a GPyTorch kernel."""
-    if not isinstance(kernel, Kernel):
-        hint = (
-            f" Call it: {kernel.__name__}()."
-            if isinstance(kernel, type) and issubclass(kernel, Kernel)
-            else ""
-        )
-        raise ModelError(f"{role} must be a GPyTorch kernel, not {kernel!r}.{hint}")
+class TwoFactors(Builtin):
+    """A kernel made of a kernel in `space` and a kernel in `time`."""
 
+    is_joint = True
 
-class Separable(Builtin):
-    """k((s, t), (s', t')) = space(s, s') time(t, t'), for any two GPyTorch kernels.
-
-    Inputs (..., N, d + 1) and (..., M, d + 1), with time last, give (..., N, M). The result is a
-    Kronecker operator when the rows list a full grid, either site by site or time by time.
-    """
-
-    def __init__(self, space: Kernel, time: Kernel, **options: Any) -> None:
-        require_kernel(space, "Separable's space")
-        require_kernel(time, "Separable's time")
-        super().__init__(options)
+    def __init__(self, space: Kernel, time: Kernel, options: dict[str, Any], **parameters: Any) -> None:
+        for role, kernel in (("space", space), ("time", time)):
+            require_kernel(kernel, f"{type(self).__name__}'s {role}")
+            if any(getattr(part, "is_joint", False) for part in kernel.modules()):
+                raise ModelError(f"{type(self).__name__}'s {role} cannot be a space-time kernel.")
+        super().__init__(options, **parameters)
         # One object as both factors would tie a length in space to one in time.
         self.space, self.time = space, copy.deepcopy(time) if time is space else time
 
@@ -42,15 +31,25 @@ class Separable(Builtin):
         return {"space": self.space, "time": self.time}
 
     def inputs_of(self, child: str, x: Tensor) -> Tensor:
-        if x.shape[-1] < 2:
-            raise ModelError("Separable takes at least one column of space and then one of time.")
-        return x[..., :-1] if child == "space" else x[..., -1:]
+        return space_and_time(x)[child == "time"]
+
+    def factor_inputs(self, x1: Tensor, x2: Tensor) -> list[tuple[Kernel, Tensor, Tensor]]:
+        """Each factor with its columns of the two inputs."""
+        return list(zip((self.space, self.time), space_and_time(x1), space_and_time(x2), strict=True))
+
+
+class Separable(TwoFactors):
+    """k((s, t), (s', t')) = space(s, s') time(t, t'), for any two GPyTorch kernels.
+
+    Inputs (..., N, d + 1) and (..., M, d + 1), with time last, give (..., N, M). The result is a
+    Kronecker operator when the rows list a full grid, either site by site or time by time.
+    """
+
+    def __init__(self, space: Kernel, time: Kernel, **options: Any) -> None:
+        super().__init__(space, time, options)
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor | LinearOperator:
-        factors = [
-            (getattr(self, name), self.inputs_of(name, x1), self.inputs_of(name, x2))
-            for name in ("space", "time")
-        ]
+        factors = self.factor_inputs(x1, x2)
         # Equal rows would share one entry of a factor, and so lose their own gradients.
         if not (diag or x1.requires_grad or x2.requires_grad):
             for (slow, a1, a2), (fast, b1, b2) in (factors, factors[::-1]):

@@ -22,10 +22,10 @@ def build(spec: Mapping[str, Any], allow_import: bool) -> Kernel:
     cls = _find(name, allow_import)
     accepted = [key for key in inspect.signature(cls).parameters if key != "options"]
     for key in arguments if name in kernels.__all__ else ():
-        if key not in (*accepted, "active_dims"):
+        if key not in (*accepted, "active_dims") and not key.startswith("weight_"):
             raise ModelError(unknown(f"argument of {name}:", key, accepted))
     try:
-        return cls(**{key: _build_argument(value, allow_import) for key, value in arguments.items()})
+        return cls(**{key: build_argument(value, allow_import) for key, value in arguments.items()})
     except TorchstError:
         raise
     except (TypeError, ValueError, RuntimeError) as error:
@@ -44,15 +44,25 @@ def describe(kernel: Kernel) -> dict[str, Any] | None:
     spec: dict[str, Any] = {"kernel": name}
     for key, value in kernel.settings().items():
         if value is not None:
-            spec[key] = describe(value) if isinstance(value, Kernel) else value
+            spec[key] = _describe_argument(value)
     if kernel.active_dims is not None:
         spec["active_dims"] = kernel.active_dims.tolist()
     spec |= {key: getattr(kernel, key).squeeze().tolist() for key in kernel.domains if kernel.has_start(key)}
     return None if any(value is None for value in spec.values()) else spec
 
 
-def _build_argument(value: Any, allow_import: bool) -> Any:
+def build_argument(value: Any, allow_import: bool) -> Any:
+    """A value with every table in it built into a kernel."""
+    if isinstance(value, list):
+        return [build_argument(entry, allow_import) for entry in value]
     return build(value, allow_import) if isinstance(value, Mapping) else value
+
+
+def _describe_argument(value: Any) -> Any:
+    if isinstance(value, list):
+        entries = [_describe_argument(entry) for entry in value]
+        return None if any(entry is None for entry in entries) else entries
+    return describe(value) if isinstance(value, Kernel) else value
 
 
 def _find(name: str, allow_import: bool) -> type[Kernel]:

@@ -72,7 +72,7 @@ class AR1(_Process):
     def adapt(self, x: Tensor) -> None:
         super().adapt(x)
         if not _snap(x - x.min())[1]:
-            self.domains["rho"] = Domain(max(0.0, self.domains["rho"].lower), self.domains["rho"].upper)
+            self.narrow("rho", 0.0, 1.0)
 
     def default_prior(self, name: str, x: Tensor) -> Distribution:
         steps, whole = _snap(x.flatten().unique().diff())

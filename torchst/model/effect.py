@@ -5,7 +5,7 @@ from dataclasses import KW_ONLY, dataclass
 from gpytorch.kernels import Kernel
 
 from torchst.errors import ModelError
-from torchst.kernels.separable import require_kernel
+from torchst.kernels.base import require_kernel
 
 
 @dataclass(frozen=True)

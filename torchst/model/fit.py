@@ -22,6 +22,7 @@ from torchst.model.posterior import flat_draws, read_draws
 from torchst.model.prediction import Prediction
 from torchst.model.predictor import KINDS, Predictor
 from torchst.model.problem import Problem
+from torchst.model.tesd import tesd
 from torchst.model.values import select
 from torchst.solvers.system import NOISE
 
@@ -125,6 +126,32 @@ class Fit:
         effects = [effect] if isinstance(effect, str) else effect
         return self._predict(Predictor(self._problem, rows, "effect", joint, effects), draws, seed, progress)
 
+    def tesd(
+        self,
+        rows: pd.DataFrame | Data | None = None,
+        effect: str | Sequence[str] | None = None,
+        *,
+        kind: str = "covariance",
+        draws: int = DEFAULT_DRAWS,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """The temporal evolution of spatial dependence: Cov(w(s, t), w(s', t)) as a function of t.
+
+        It has a row for each time in `rows` and each pair of their sites, with the time, site_1, site_2,
+        mean, sd, q2.5, q50 and q97.5. Sites and times may be new; the default is the data's. Sites with
+        no name are numbered as they first appear. A fit at one set of parameters gives only the mean.
+
+        Args:
+            effect: The effects whose sum is w. The default is the Mercer effects, or all if there are none.
+            kind: "covariance" or "correlation". Neither includes the noise.
+        """
+        check_count("draws", draws, 2)
+        effects = [effect] if isinstance(effect, str) else effect
+        if self._record.single_point:
+            return tesd(self._problem, self._values(), rows, effects, kind, None)
+        generator = Run.seeded(seed, self._problem.device, stream="prediction").generator
+        return tesd(self._problem, self._values(draws), rows, effects, kind, generator)
+
     def score(self, rows: pd.DataFrame | Data, **options: Any) -> dict[str, float]:
         """`rmse`, `mae`, `crps` and `coverage95` at rows that hold the response. Options are `predict`'s."""
         return self.predict(rows, joint=options.pop("joint", False), **options).score()
@@ -138,9 +165,10 @@ class Fit:
         count = len(self._problem.design.layout)
         return f"Fit({self.model.formula!r}, method={self.method!r}, solver={solver}, {count} observations)"
 
-    def _values(self, index: Tensor | None = None) -> Mapping[str, Tensor]:
-        """The draws at an index; or with none, the first without the integrated coefficients."""
-        if index is not None:
+    def _values(self, count: int | None = None) -> Mapping[str, Tensor]:
+        """Evenly spaced draws; or with no count, the first without the integrated coefficients."""
+        if count is not None:
+            index = torch.arange(count, device=self._problem.device) * len(self._draws[NOISE]) // count
             return select(self._draws, index)
         return {name: value[:1] for name, value in self._draws.items() if name not in self._record.integrated}
 
@@ -151,9 +179,9 @@ class Fit:
             mean, sd, quantiles = predictor.moments(self._values())
             sample = predictor.draws(self._values(), draws, run)
         else:
-            index = torch.arange(draws, device=self._problem.device) * len(self._draws[NOISE]) // draws
-            sample = predictor.draws(self._values(index), 1, run)
-            mean, sd, quantiles = _describe(sample)
+            sample = predictor.draws(self._values(draws), 1, run)
+            table = diagnostics.describe(sample)
+            mean, sd, quantiles = table[0], table[1], table[2:]
         response = self._problem.design.formula.response
         on_scale = predictor.kind in ("observation", "mean") or (
             predictor.kind == "latent" and not response.transform
@@ -177,10 +205,8 @@ class Fit:
         if not self._record.single_point:
             return table
         if self.method == "map":
-            estimated = [
-                name in self._problem.free or name.rpartition("[")[0] in self._problem.free
-                for name in table.index
-            ]
+            held = {*self._problem.fixed, *self._record.integrated}
+            estimated = [name not in held and name.partition("[")[0] not in held for name in table.index]
             table.loc[estimated, ["sd", "q2.5", "q97.5"]] = np.nan
         if self._record.integrated:
             with torch.no_grad():
@@ -192,13 +218,3 @@ class Fit:
                 [mean, sd, quantiles]
             )
         return table
-
-
-def _describe(sample: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The mean, sd and quantiles of draws (S, M), without a second array of that size."""
-    chunks = np.array_split(sample, 1 + sample.size // 2**22, axis=1)
-    parts = [
-        np.vstack([c.mean(0), c.std(0, ddof=1), np.quantile(c, diagnostics.LEVELS, axis=0)]) for c in chunks
-    ]
-    table = np.hstack(parts)
-    return table[0], table[1], table[2:]

@@ -8,34 +8,49 @@ from torch import Tensor
 
 from torchst.errors import ConvergenceWarning, warn
 from torchst.inference.methods import METHODS, with_defaults
+from torchst.inference.mode import find_mode
 from torchst.inference.target import Result, Run
 from torchst.kernels.parameter import Values
 from torchst.model.fit import DEFAULT_DRAWS, Fit, Record
 from torchst.model.posterior import build_tree
 from torchst.model.problem import Problem
+from torchst.model.processes import align_signs
+from torchst.model.values import select
 from torchst.solvers.regression import Coefficients
 
 if TYPE_CHECKING:
     from torchst.model.model import Model
+
+# Short searches for the mode, after each of which the coordinates of GP parameters are fitted again.
+_PILOT_ROUNDS = 3
+_PILOT_STEPS = 60
 
 
 def fit_problem(
     model: "Model", problem: Problem, method: str, seed: int, progress: bool, options: Mapping[str, Any]
 ) -> Fit:
     options = with_defaults(method, options)
-    run, target = Run.seeded(seed, problem.device, progress), problem.target()
-    result = METHODS[method](target, run, **options) if problem.free else Result(target.start[None, None])
+    run, space = Run.seeded(seed, problem.device, progress), problem.space()
+    for _ in range(_PILOT_ROUNDS if problem.processes else 0):
+        pilot = find_mode(problem.target(space), run, _PILOT_STEPS)
+        space = space.recentred(pilot.point, problem.log_likelihood, problem.batch_size)
+    target = problem.target(space)
+    result = METHODS[method](target, run, **options) if len(space.start) else Result(space.start[None, None])
     points = result.points.flatten(0, 1)
     record = Record(method, int(seed), list(problem.normal), len(points) == 1, options, result.diagnostics)
     with torch.no_grad():
-        values = problem.with_fixed(problem.space.constrain(points)[0], len(points))
+        chunks = [space.constrain(chunk)[0] for chunk in points.split(problem.batch_size)]
+        values = {name: torch.cat([chunk[name] for chunk in chunks]) for name in chunks[0]}
+        for parameter in problem.processes:
+            if parameter.process and parameter.process.sign_free:
+                values[parameter.name] = align_signs(values[parameter.name])
         if record.single_point:
             fit = fit_at(model, problem, values, record)
         else:
-            tree = build_tree(
-                problem, values, _draw_coefficients(problem, points, run), len(result.points), result.stats
+            beta = _draw_coefficients(problem, points, values, run)
+            fit = Fit(
+                model, problem, build_tree(problem, values, beta, len(result.points), result.stats), record
             )
-            fit = Fit(model, problem, tree, record)
     for message in fit.warnings:
         warn(message, ConvergenceWarning)
     return fit
@@ -50,15 +65,14 @@ def fit_at(model: "Model", problem: Problem, values: Values, record: Record) -> 
     return Fit(model, problem, build_tree(problem, values, beta[0], 1, {}), record)
 
 
-def _draw_coefficients(problem: Problem, points: Tensor, run: Run) -> Tensor:
+def _draw_coefficients(problem: Problem, points: Tensor, values: Values, run: Run) -> Tensor:
     """One exact draw (S, p) for each point. Repeated points share one factorisation."""
     distinct, which = points.unique(dim=0, return_inverse=True)
-    laws = []
+    draws = torch.arange(len(points), device=points.device)
+    examples, laws = which.new_empty(len(distinct)).scatter_(0, which, draws), []
     with run.bar("coefficients", len(distinct), delay=2) as bar:
-        for chunk in distinct.split(problem.batch_size):
-            laws.append(
-                problem.coefficients(problem.with_fixed(problem.space.constrain(chunk)[0], len(chunk)))
-            )
+        for chunk in examples.split(problem.batch_size):
+            laws.append(problem.coefficients(select(values, chunk)))
             bar.update(len(chunk))
     law = Coefficients(*(torch.cat(parts)[which] for parts in zip(*laws, strict=True)))
     return problem.require_finite(law.draw(1, run.generator)[:, 0])

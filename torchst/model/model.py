@@ -27,6 +27,7 @@ from torchst.model.problem import Problem
 from torchst.model.pyro_model import as_pyro_model
 from torchst.model.simulation import simulate
 from torchst.model.spec import build_likelihood
+from torchst.solvers.choose import SolverChoice
 
 # How many bindings to data a model keeps, so that a training loop pays for its set-up once.
 _KEPT_PROBLEMS = 8
@@ -87,7 +88,7 @@ class Model:
         method: str = "hmc",
         *,
         seed: int = 0,
-        solver: str | None = None,
+        solver: SolverChoice = None,
         device: str | torch.device = "cpu",
         progress: bool = True,
         **options: Any,
@@ -96,7 +97,7 @@ class Model:
         with_defaults(method, options)
         return fit_problem(self, self._bind(data, solver, device), method, seed, progress, options)
 
-    def log_likelihood(self, data: Data, params: Mapping[str, Any], *, solver: str | None = None) -> Tensor:
+    def log_likelihood(self, data: Data, params: Mapping[str, Any], *, solver: SolverChoice = None) -> Tensor:
         """log p(transformed response | params), differentiable in the values that are tensors.
 
         The effects are integrated out, and so is each coefficient that `params` leaves out. Values
@@ -107,7 +108,7 @@ class Model:
         return problem.checked_log_likelihood(values).reshape(batch)
 
     def condition(
-        self, data: Data, params: Mapping[str, Any], *, solver: str | None = None, seed: int = 0
+        self, data: Data, params: Mapping[str, Any], *, solver: SolverChoice = None, seed: int = 0
     ) -> Fit:
         """The fit at fixed parameters: kriging, with exact means and sds."""
         problem = self._bind(data, solver, _device_of(params))
@@ -121,7 +122,7 @@ class Model:
         return simulate(Problem(self, design), params, seed, set(self._priors))
 
     def pyro_model(
-        self, data: Data, *, solver: str | None = None, device: str | torch.device = "cpu"
+        self, data: Data, *, solver: SolverChoice = None, device: str | torch.device = "cpu"
     ) -> Callable[..., None]:
         """A plain Pyro model: a sample site for each free parameter, and one factor for the likelihood.
 
@@ -138,7 +139,7 @@ class Model:
         # The bindings hold closures, and a copy can make its own.
         return Model, (self.formula, self._effects, self._likelihood, self._priors)
 
-    def _bind(self, data: Data, solver: str | None, device: str | torch.device) -> Problem:
+    def _bind(self, data: Data, solver: SolverChoice, device: str | torch.device) -> Problem:
         # A kept problem holds its data, so no other object can take that id.
         # Tensors that were cached in inference mode cannot take part in a gradient later.
         key = (id(data), repr(solver), str(device), torch.is_inference_mode_enabled())

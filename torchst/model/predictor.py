@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchst.data.columns import require_columns
 from torchst.data.response import Response
-from torchst.errors import ApproximationWarning, ModelError, unknown, warn
+from torchst.errors import ApproximationWarning, warn
 from torchst.inference.diagnostics import LEVELS
 from torchst.inference.target import Run
 from torchst.kernels.parameter import Values
@@ -35,11 +35,8 @@ class Predictor:
     def __init__(
         self, problem: Problem, rows: Any, kind: str, joint: bool | None, effects: Sequence[str] | None = None
     ) -> None:
-        design, terms = problem.design, {term.name: term for term in problem.system.terms}
-        for name in set(effects or ()) - terms.keys():
-            raise ModelError(unknown("effect", name, terms))
-        self._problem, self.kind = problem, kind
-        self._terms = [term for name, term in terms.items() if effects is None or name in effects]
+        design = problem.design
+        self._problem, self.kind, self._terms = problem, kind, problem.terms(effects)
         self.rows = design.data._new_rows(rows)
         if design.data.replicate is not None and not all(term.shared for term in self._terms):
             require_columns(self.rows.table, [design.data.replicate])

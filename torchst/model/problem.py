@@ -23,7 +23,7 @@ from torchst.model.priors import coefficient_name, coefficient_parameters, is_no
 from torchst.model.space import Space
 from torchst.model.values import read_values, require_values
 from torchst.solvers.base import Solver
-from torchst.solvers.choose import choose_solver
+from torchst.solvers.choose import SolverChoice, choose_solver
 from torchst.solvers.kriging import BUDGET
 from torchst.solvers.regression import Coefficients, Regression
 from torchst.solvers.system import NOISE, System
@@ -36,12 +36,13 @@ if TYPE_CHECKING:
 class Problem:
     """Everything that is computed once for a model and its data.
 
-    Each of the `parameters` is `fixed` at a value, is `free` with a prior, or is a coefficient with a
-    normal prior, which is integrated out whenever a set of values leaves it out.
+    Each of the `parameters` is `fixed` at a value, is `free` with a prior, is among the `processes` with a
+    GP prior, or is a coefficient with a `normal` prior, which is integrated out whenever a set of values
+    leaves it out.
     """
 
-    def __init__(self, model: "Model", design: Design, solver: str | None = None) -> None:
-        self.design, self.device, self.solver_choice = design, design.device, solver
+    def __init__(self, model: "Model", design: Design, solver: SolverChoice = None) -> None:
+        self.design, self.device, self._solver_choice = design, design.device, solver
         self._least_squares, residual_variance = least_squares(design)
         share = residual_variance / (len(model.effects) + 1)
         coefficients = [
@@ -60,11 +61,22 @@ class Problem:
 
     @cached_property
     def solver(self) -> Solver:
-        return choose_solver(self.system, self.solver_choice)
+        return choose_solver(self.system, self._solver_choice)
 
-    @cached_property
+    @property
+    def solver_choice(self) -> dict[str, Any]:
+        """What picks this very solver again, whatever the defaults are by then."""
+        return {"name": self.solver.name} | self.solver.options
+
     def space(self) -> Space:
-        return Space(self.parameters, self.free, self.design.response)
+        return Space(self.parameters, self.free, self.processes, self.fixed, self.design.response)
+
+    def terms(self, names: Collection[str] | None) -> list[Term]:
+        """The named effects, or all."""
+        terms = {term.name: term for term in self.system.terms}
+        for name in set(names or ()) - terms.keys():
+            raise ModelError(unknown("effect", name, terms))
+        return [term for name, term in terms.items() if names is None or name in names]
 
     @property
     def batch_size(self) -> int:
@@ -72,19 +84,19 @@ class Problem:
         columns = len(self.design.layout) * (1 + len(self.coefficient_names))
         return int(min(256, max(1, BUDGET // (self.solver.memory + 4 * columns))))
 
-    def target(self) -> Target:
-        """The log posterior density of the free parameters, on `space`."""
+    def target(self, space: Space) -> Target:
+        """The log posterior density on a space."""
 
         def log_density(points: Tensor) -> Tensor:
-            values, log_prior = self.space.constrain(points)
-            return log_prior + self.log_likelihood(self.with_fixed(values, len(points)))
+            values, log_prior = space.constrain(points)
+            return log_prior + self.log_likelihood(values)
 
-        return Target(log_density, self.space.start, self.batch_size)
+        return Target(log_density, space.start, self.batch_size)
 
     def read(self, params: Any) -> tuple[dict[str, Tensor], tuple[int, ...]]:
         """A user's values, completed by the fixed ones, and their batch shape."""
         values, batch = read_values(params, self.parameters, self.device)
-        require_values(values, self.free)
+        require_values(values, [*self.free, *(parameter.name for parameter in self.processes)])
         return self.with_fixed(values, torch.Size(batch).numel()), batch
 
     def read_one(self, params: Any) -> dict[str, Tensor]:
@@ -139,6 +151,13 @@ class Problem:
 
     def _add_effect(self, label: str, effect: Effect, share: Tensor) -> Term:
         layout = self.design.layout
+        planar = [
+            type(part).__name__ for part in effect.kernel.modules() if getattr(part, "needs_plane", False)
+        ]
+        if planar and layout.positions.shape[1] != 2:
+            raise ModelError(
+                f"{planar[0]} needs two planar coordinates. Project the sites, and give them as coords."
+            )
         cells = layout.margins() if factors(effect.kernel) else layout.cells()[0]
         term = Term(label, introspect.adapted_copy(effect.kernel, cells.inputs), effect.shared)
         own = introspect.parameters(term.kernel, cells.inputs, label)
@@ -166,7 +185,10 @@ class Problem:
         self.fixed: dict[str, Tensor] = {}
         self.free: dict[str, Restricted] = {}
         self.normal: dict[str, Restricted] = {}
+        self.processes = [p for name, p in self.parameters.items() if p.process and name not in priors]
         for name, parameter in self.parameters.items():
+            if parameter.process and name not in priors:
+                continue
             prior = priors.get(name, parameter.default)
             if isinstance(prior, Tensor):
                 value, batch = read_values({name: prior}, {name: parameter}, self.device)

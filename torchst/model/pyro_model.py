@@ -10,6 +10,7 @@ from torch import Tensor
 from torchst.inference.target import Run
 from torchst.model.predictor import Predictor
 from torchst.model.problem import Problem
+from torchst.model.processes import process_prior
 from torchst.model.values import flatten_batch
 
 
@@ -20,6 +21,12 @@ def as_pyro_model(problem: Problem) -> Callable[..., None]:
         }
         values, batch = flatten_batch(sampled, problem.parameters)
         values = problem.with_fixed(values, torch.Size(batch).numel())
+        if problem.processes:
+            sampled |= {
+                p.name: pyro.sample(p.name, process_prior(p, values, batch)) for p in problem.processes
+            }
+            values, batch = flatten_batch(sampled, problem.parameters)
+            values = problem.with_fixed(values, torch.Size(batch).numel())
         if rows is None:
             pyro.factor("log_likelihood", problem.log_likelihood(values).reshape(batch))
             return

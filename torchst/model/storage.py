@@ -30,7 +30,7 @@ def write(fit: "Fit", path: Path, overwrite: bool) -> None:
         "model": model,
         "custom": custom,
         "data": fit.data.roles,
-        "solver": fit.solver,
+        "solver": fit._problem.solver_choice,
         "record": dataclasses.asdict(fit._record),
         "log_likelihood": fingerprint(fit),
     }

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from torch import Tensor
 
 from torchst.data.layout import Layout
+from torchst.errors import check_count
 from torchst.kernels.parameter import Values
 from torchst.linalg.dense import Gram
 from torchst.solvers.kriging import Factor, Kriging
@@ -26,12 +27,17 @@ class Solver(ABC):
     """
 
     name: str
-    exact = True
+    exact: bool
     cost: float
     memory: float
 
     def __init__(self, system: System) -> None:
         self.system = system
+
+    @property
+    def options(self) -> dict[str, float]:
+        """The keywords that would build this solver again, with defaults filled in."""
+        return {}
 
     @abstractmethod
     def gram(self, vectors: Tensor) -> GramEvaluator:
@@ -41,6 +47,33 @@ class Solver(ABC):
     def factor(self, values: Values) -> Factor:
         """Factorise S for prediction."""
 
+    @abstractmethod
     def kriging(self, terms: Sequence[Term], rows: Layout) -> Kriging:
         """The law of the sum of some terms at other rows."""
+
+
+class Exact(Solver):
+    """A solver that can apply S^-1. Its system has one replicate, or replicates that cannot be split."""
+
+    exact = True
+
+    def kriging(self, terms: Sequence[Term], rows: Layout) -> Kriging:
         return Kriging(self.system, terms, rows)
+
+
+class Approximate(Solver):
+    """A solver that conditions on `order` neighbours, and predicts from neighbours too."""
+
+    exact = False
+
+    def __init__(self, system: System, order: int) -> None:
+        check_count(f"The {self.name} solver's order", order)
+        super().__init__(system)
+        self.order = order
+
+    @property
+    def options(self) -> dict[str, float]:
+        return {"order": self.order}
+
+    def factor(self, values: Values) -> Factor:
+        return Factor(values)

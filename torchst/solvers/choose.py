@@ -1,45 +1,92 @@
 """The choice of a solver."""
 
+import inspect
 import os
+from collections.abc import Mapping
+from typing import Any
 
-from torchst.errors import SolverError, listing, unknown
-from torchst.solvers.base import Solver, Unsupported
+from torchst.errors import ApproximationWarning, SolverError, listing, unknown, warn
+from torchst.solvers.base import Exact, Solver, Unsupported
 from torchst.solvers.dense import Dense
 from torchst.solvers.diagonal import Diagonal
 from torchst.solvers.kronecker import Kronecker
+from torchst.solvers.lagged import Lagged
+from torchst.solvers.mercer import MercerSolver
 from torchst.solvers.replicates import replicated
 from torchst.solvers.system import System
+from torchst.solvers.vecchia import Vecchia
 
-SOLVERS: dict[str, type[Solver]] = {cls.name: cls for cls in (Diagonal, Kronecker, Dense)}
+# A name, or {"name": name, **options}. None means "auto".
+SolverChoice = str | Mapping[str, Any] | None
+
+SOLVERS: dict[str, type[Solver]] = {
+    cls.name: cls for cls in (Diagonal, Kronecker, MercerSolver, Dense, Lagged, Vecchia)
+}
+
+# An approximation is chosen only if an exact gradient takes this many flops (several seconds), and
+# only if it is this many times cheaper.
+_EXACT_COST_LIMIT = 2e11
+_LEAST_SAVING = 20
 
 
-def choose_solver(system: System, name: str | None) -> Solver:
-    """The named solver, or for None and "auto" the one with the lowest estimated cost."""
-    if name not in (None, "auto", *SOLVERS):
+def choose_solver(system: System, choice: SolverChoice) -> Solver:
+    """The chosen solver, or for "auto" the cheapest exact one unless that is out of reach."""
+    options = dict(choice) if isinstance(choice, Mapping) else {"name": "auto" if choice is None else choice}
+    name = options.pop("name", None)
+    if name not in ("auto", *SOLVERS):
         raise SolverError(unknown("solver", name, ["auto", *SOLVERS]))
-    usable, needs = {}, {}
-    for key, cls in SOLVERS.items():
-        try:
-            usable[key] = _build(cls, system)
-        except Unsupported as reason:
-            needs[key] = reason
-    if name in needs:
-        raise SolverError(f"The {name} solver needs {needs[name]}. These apply here: {listing(usable)}.")
-    solver = usable[name] if name in usable else min(usable.values(), key=lambda solver: solver.cost)
-    if system.layout.device.type == "cpu" and 8 * solver.memory > _memory_bytes():
+    accepted = [] if name == "auto" else inspect.getfullargspec(SOLVERS[name]).kwonlyargs
+    for key in options.keys() - set(accepted):
+        raise SolverError(unknown(f"option of the {name} solver:", key, accepted))
+    try:
+        solver = _cheapest(system) if name == "auto" else _build(SOLVERS[name], system, options)
+    except Unsupported as reason:
+        usable = listing(solver.name for solver in _usable(system, exact=True) + _usable(system, exact=False))
+        raise SolverError(f"The {name} solver needs {reason}. These apply here: {usable}.") from None
+    if not _fits(solver):
         raise SolverError(
             f"The {solver.name} solver needs about {8 * solver.memory / 1e9:,.0f} GB for "
-            f"{len(system.layout):,} rows, "
-            f"and this machine has {_memory_bytes() / 1e9:.0f}. Use one Separable effect on a grid with few "
-            "gaps, or fewer rows."
+            f"{len(system.layout):,} rows, and this machine has {_memory_bytes() / 1e9:.0f}. "
+            "Leave the choice to solver='auto', or use 'vecchia' with a low order."
         )
     return solver
 
 
-def _build(cls: type[Solver], system: System) -> Solver:
-    if not (system.terms and system.layout.replicate.any()):
-        return cls(system)
-    return replicated(cls, system) or cls(system)
+def _cheapest(system: System) -> Solver:
+    exact = min(_usable(system, exact=True), key=lambda solver: solver.cost)
+    if exact.cost <= _EXACT_COST_LIMIT and _fits(exact):
+        return exact
+    rough = min(_usable(system, exact=False), key=lambda solver: solver.cost)
+    if exact.cost < _LEAST_SAVING * rough.cost and _fits(exact):
+        return exact
+    warn(
+        f"The {rough.name} solver runs here, and it is an approximation: the exact {exact.name} solver "
+        "would cost "
+        f"about {exact.cost / rough.cost:,.0f} times as much. Pass solver={rough.name!r} to accept that, or "
+        f"solver={exact.name!r} to be exact.",
+        ApproximationWarning,
+    )
+    return rough
+
+
+def _usable(system: System, exact: bool) -> list[Solver]:
+    found = []
+    for cls in SOLVERS.values():
+        try:
+            found += [_build(cls, system, {})] if cls.exact == exact else []
+        except Unsupported:
+            continue
+    return found
+
+
+def _build(cls: type[Solver], system: System, options: Mapping[str, Any]) -> Solver:
+    if issubclass(cls, Exact) and system.terms and system.layout.replicate.any():
+        return replicated(cls, system) or cls(system)
+    return cls(system, **options)
+
+
+def _fits(solver: Solver) -> bool:
+    return solver.system.layout.device.type != "cpu" or 8 * solver.memory <= _memory_bytes()
 
 
 def _memory_bytes() -> float:

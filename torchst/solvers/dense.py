@@ -10,13 +10,13 @@ from torchst.data.layout import Layout
 from torchst.kernels.evaluate import Evaluator
 from torchst.kernels.parameter import Values
 from torchst.linalg.dense import cholesky, cholesky_gram, cholesky_solve, matrix_root, standard_normal
-from torchst.solvers.base import GramEvaluator, Solver
+from torchst.solvers.base import Exact, GramEvaluator
 from torchst.solvers.kriging import Factor, Kriging
 from torchst.solvers.system import System, summed
 from torchst.solvers.term import Term
 
 
-class Dense(Solver):
+class Dense(Exact):
     """Exact for any model, in O(N^3) time and O(N^2) memory."""
 
     name = "dense"

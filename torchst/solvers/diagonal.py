@@ -4,12 +4,12 @@ from torch import Tensor
 
 from torchst.kernels.parameter import Values
 from torchst.linalg.dense import Gram
-from torchst.solvers.base import GramEvaluator, Solver, Unsupported
+from torchst.solvers.base import Exact, GramEvaluator, Unsupported
 from torchst.solvers.kriging import Factor
 from torchst.solvers.system import System
 
 
-class Diagonal(Solver):
+class Diagonal(Exact):
     """Exact for a regression with no effects, in O(N)."""
 
     name = "diagonal"

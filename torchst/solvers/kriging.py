@@ -17,12 +17,16 @@ from torchst.solvers.term import Product, Sampler, Term
 BUDGET = 2**24
 
 
+def _no_solve(vectors: Tensor) -> Tensor:
+    raise TypeError("An approximate solver has no S^-1; it predicts through its own Kriging.")
+
+
 @dataclass(frozen=True)
 class Factor:
     """S factorised at a batch of values. `solve` maps vectors (B or 1, c, N) to S^-1 x, (B, c, N)."""
 
     values: Values
-    solve: Callable[[Tensor], Tensor]
+    solve: Callable[[Tensor], Tensor] = _no_solve
     state: Any = None
 
 

@@ -12,13 +12,13 @@ from torchst.kernels.parameter import Values
 from torchst.linalg.dense import Gram
 from torchst.linalg.gaps import Gaps
 from torchst.linalg.grid import GridFactor, grid_gram
-from torchst.solvers.base import GramEvaluator, Solver, Unsupported
+from torchst.solvers.base import Exact, GramEvaluator, Unsupported
 from torchst.solvers.kriging import Factor, Kriging
 from torchst.solvers.system import NOISE, System
 from torchst.solvers.term import Term
 
 
-class Kronecker(Solver):
+class Kronecker(Exact):
     """Exact in O(n^3 + T^3 + m^3), for n sites, T times and m missing cells.
 
     Noise that varies along one axis is divided out of that axis's factor.

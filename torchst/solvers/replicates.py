@@ -1,19 +1,21 @@
 """Splits replicated fields into small independent problems, each for an ordinary solver."""
 
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchst.data.layout import Layout
 from torchst.kernels.parameter import Values
 from torchst.linalg.dense import Gram
-from torchst.solvers.base import GramEvaluator, Solver
+from torchst.solvers.base import Exact, GramEvaluator, Solver
 from torchst.solvers.diagonal import Diagonal
-from torchst.solvers.kriging import Factor
+from torchst.solvers.kriging import Factor, Kriging
 from torchst.solvers.system import System
+from torchst.solvers.term import Term
 
 
 class _Part(NamedTuple):
@@ -47,7 +49,7 @@ def replicated(build: Callable[[System], Solver], system: System) -> Solver | No
     return _Replicated(system, [part(rows[:1], average), part(rows[1:], contrasts)], rotated=True)
 
 
-class _Replicated(Solver):
+class _Replicated(Exact):
     """Replicates with the same rows are copies of one system.
 
     When effects are shared, a reflection first turns R replicates into sqrt(R) times their mean, in
@@ -93,6 +95,16 @@ class _Replicated(Solver):
 
         return Factor(values, solve)
 
+    def kriging(self, terms: Sequence[Term], rows: Layout) -> Kriging:
+        layout = self.system.layout
+        count = int(layout.replicate[-1]) + 1
+        # The first replicate with the same observed rows; the extra entry stands for all new ones.
+        twin = torch.arange(count + 1, device=layout.device)
+        for _, entries in self._parts:
+            members = layout.replicate[entries[:, 0]]
+            twin[members] = members[0] * (self._copies == 1)
+        return _ReplicatedKriging(self.system, terms, rows, twin[rows.replicate.clamp_max(count)])
+
     def _reflect(self, vectors: Tensor) -> Tensor:
         """The Householder reflection that swaps the first replicate with the scaled mean."""
         if self._copies == 1:
@@ -101,3 +113,18 @@ class _Replicated(Solver):
         normal[0] -= 1
         fields = vectors.unflatten(-1, (self._copies, -1))
         return (fields - normal * (normal.mT @ fields) * (2 / normal.square().sum())).flatten(-2)
+
+
+class _ReplicatedKriging(Kriging):
+    """Replicates with the same observed rows have the same variances, so each is computed once."""
+
+    def __init__(self, system: System, terms: Sequence[Term], rows: Layout, twin: Tensor) -> None:
+        super().__init__(system, terms, rows)
+        self._twin = twin
+
+    def variance(self, factor: Factor) -> Tensor:
+        keys, which = torch.stack([self.rows.site, self.rows.time, self._twin]).unique(
+            dim=1, return_inverse=True
+        )
+        distinct = Layout(self.rows.positions, self.rows.times, *keys)
+        return Kriging(self.system, self.terms, distinct).variance(factor)[:, which]

@@ -1,0 +1,155 @@
+"""Nonseparable space-time correlations with closed forms.
+
+Each takes inputs (..., N, d + 1) and (..., M, d + 1) with time last, and gives (..., N, M).
+Below, h is the distance in space and u the absolute lag in time.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+from torch import Tensor
+
+from torchst.errors import ModelError, check_count
+from torchst.kernels.base import Correlation, distance, space_and_time
+from torchst.kernels.matern import WithSmoothness, matern
+from torchst.kernels.parameter import POSITIVE, Domain
+
+
+def distance_and_lag(x1: Tensor, x2: Tensor) -> tuple[Tensor, Tensor]:
+    """h and u, each (..., N, M)."""
+    (s1, t1), (s2, t2) = space_and_time(x1), space_and_time(x2)
+    return distance(s1, s2), (t1 - t2.mT).abs()
+
+
+def scales(lengthscale: float | None, timescale: float | None) -> dict[str, Any]:
+    """The declarations of the two scales that every joint kernel has."""
+    return {"lengthscale": (lengthscale, 1.0, POSITIVE), "timescale": (timescale, 1.0, POSITIVE)}
+
+
+class Gneiting(WithSmoothness):
+    """k = ((1 - nugget) Matern_nu(h / psi^(interaction / 2)) + nugget [h = 0]) / psi (Gneiting 2002).
+
+    psi = 1 + (u / timescale)^(2 alpha), with alpha in (0, 1] and interaction in [0, min(1, 2 / d)];
+    interaction = 0 is separable. `nugget` is absent unless it is True or a starting value.
+    A model takes d from its data. Elsewhere, give `dimension` if d is above 2.
+    """
+
+    is_joint = True
+
+    def __init__(
+        self,
+        nu: float = 0.5,
+        *,
+        lengthscale: float | None = None,
+        timescale: float | None = None,
+        alpha: float | None = None,
+        interaction: float | None = None,
+        nugget: float | bool = False,
+        estimate_nu: bool = False,
+        dimension: int = 2,
+        **options: Any,
+    ) -> None:
+        check_count("dimension", dimension)
+        parameters = scales(lengthscale, timescale) | {
+            "alpha": (alpha, 0.5, Domain(0.0, 1.0, "(]")),
+            "interaction": (interaction, min(0.5, 1 / dimension), _interactions(dimension)),
+        }
+        if nugget is not False:
+            parameters["nugget"] = (None if nugget is True else nugget, 0.1, Domain(0.0, 1.0, "[]"))
+        super().__init__(nu, estimate_nu, options, **parameters)
+        self.dimension = dimension
+
+    def settings(self) -> dict[str, Any]:
+        return super().settings() | {"nugget": "nugget" in self.domains, "dimension": self.dimension}
+
+    def adapt(self, x: Tensor) -> None:
+        dimension = space_and_time(x)[0].shape[-1]
+        self.narrow("interaction", _interactions(dimension).lower, _interactions(dimension).upper)
+        self.dimension = max(self.dimension, dimension)
+
+    def prepare(self, x1: Tensor, x2: Tensor) -> Callable[..., Tensor]:
+        h, u = distance_and_lag(x1, x2)
+        d, same_time, same_place = x1.shape[-1] - 1, u == 0, h == 0
+        # The logarithm of a zero lag would turn the gradient into NaN.
+        log_u = u.masked_fill(same_time, 1).log()
+
+        def evaluate(
+            lengthscale: Tensor,
+            timescale: Tensor,
+            alpha: Tensor,
+            interaction: Tensor,
+            nugget: Tensor | None = None,
+            nu: Tensor | None = None,
+        ) -> Tensor:
+            if d > self.dimension and (interaction > 2 / d).any():
+                raise ModelError(
+                    f"In {d} dimensions Gneiting needs interaction <= {2 / d:.4g}. Give dimension={d}."
+                )
+            log_psi = (2 * alpha * (log_u - timescale.log())).exp().masked_fill(same_time, 0).log1p()
+            margin = matern(
+                h * (log_psi * (interaction / -2)).exp(), lengthscale, self.nu if nu is None else nu
+            )
+            if nugget is not None:
+                margin = margin * (1 - nugget * ~same_place)
+            return margin * log_psi.neg().exp()
+
+        return evaluate
+
+
+class DeIaco(Correlation):
+    """k = (1 + (h / lengthscale + u / timescale) / concentration)^-concentration (De Iaco et al. 2002).
+
+    It is the mean of exp(-g h / lengthscale) exp(-g u / timescale) over a gamma variable g with mean 1,
+    so it becomes separable as the concentration grows.
+    """
+
+    is_joint = True
+
+    def __init__(
+        self,
+        *,
+        lengthscale: float | None = None,
+        timescale: float | None = None,
+        concentration: float | None = None,
+        **options: Any,
+    ) -> None:
+        super().__init__(
+            options, **scales(lengthscale, timescale), concentration=(concentration, 1.0, POSITIVE)
+        )
+
+    def prepare(self, x1: Tensor, x2: Tensor) -> Callable[..., Tensor]:
+        h, u = distance_and_lag(x1, x2)
+
+        def evaluate(lengthscale: Tensor, timescale: Tensor, concentration: Tensor) -> Tensor:
+            separation = h / (lengthscale * concentration) + u / (timescale * concentration)
+            return (separation.log1p() * -concentration).exp()
+
+        return evaluate
+
+
+class CressieHuang(Correlation):
+    """k = a / (a^2 + (h / lengthscale)^2)^((d + 1) / 2), with a = 1 + (u / timescale)^2.
+
+    This is Cressie and Huang's (1999) model with the spatial spectrum exp(-a |w|) at lag u. It is not in
+    Gneiting's class, because a^2 is not a Bernstein function of u^2.
+    """
+
+    is_joint = True
+
+    def __init__(
+        self, *, lengthscale: float | None = None, timescale: float | None = None, **options: Any
+    ) -> None:
+        super().__init__(options, **scales(lengthscale, timescale))
+
+    def prepare(self, x1: Tensor, x2: Tensor) -> Callable[..., Tensor]:
+        h, u = distance_and_lag(x1, x2)
+
+        def evaluate(lengthscale: Tensor, timescale: Tensor) -> Tensor:
+            a = 1 + (u / timescale).square()
+            return a * (a.square() + (h / lengthscale).square()) ** (-x1.shape[-1] / 2)
+
+        return evaluate
+
+
+def _interactions(dimension: int) -> Domain:
+    return Domain(0.0, min(1.0, 2 / dimension), "[]")

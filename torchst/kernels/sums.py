@@ -1,0 +1,67 @@
+"""Weighted sums of kernels, which stay correlations."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from gpytorch.kernels import Kernel
+from linear_operator import to_dense
+from torch import Tensor, nn
+
+from torchst.errors import ModelError
+from torchst.kernels.base import Builtin, require_kernel
+from torchst.kernels.parameter import NON_NEGATIVE
+from torchst.kernels.separable import TwoFactors
+
+
+class Sum(Builtin):
+    """k = (terms[0] + weight_1 terms[1] + weight_2 terms[2] + ...) / (1 + weight_1 + weight_2 + ...).
+
+    The weights' starting values are keywords. Every term sees the same inputs (..., N, d).
+    """
+
+    def __init__(self, terms: Sequence[Kernel], **options: Any) -> None:
+        if not isinstance(terms, Sequence) or len(terms) < 2:
+            raise ModelError("Sum takes a list of two or more kernels.")
+        for term in terms:
+            require_kernel(term, "Each term of Sum")
+        names = [f"weight_{index}" for index in range(1, len(terms))]
+        weights = {name: (options.pop(name, None), 1.0, NON_NEGATIVE) for name in names}
+        super().__init__(options, **weights)
+        self.terms = nn.ModuleList(terms)
+
+    def settings(self) -> dict[str, Any]:
+        return {"terms": list(self.terms)}
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
+        weights = [self.scalar(name, x1, diag) for name in self.domains]
+        first, *rest = (to_dense(term(x1, x2, diag=diag)) for term in self.terms)
+        return sum((weight * term for weight, term in zip(weights, rest, strict=True)), first) / (
+            1 + sum(weights)
+        )
+
+
+class ProductSum(TwoFactors):
+    """k = (space time + space_weight space + time_weight time) / (1 + space_weight + time_weight).
+
+    This is the product-sum model of De Cesare, Myers and Posa (2001).
+    Inputs (..., N, d + 1) and (..., M, d + 1), with time last, give (..., N, M).
+    """
+
+    def __init__(
+        self,
+        space: Kernel,
+        time: Kernel,
+        *,
+        space_weight: float | None = None,
+        time_weight: float | None = None,
+        **options: Any,
+    ) -> None:
+        weights = {"space_weight": space_weight, "time_weight": time_weight}
+        super().__init__(
+            space, time, options, **{name: (start, 1.0, NON_NEGATIVE) for name, start in weights.items()}
+        )
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
+        space, time = (to_dense(kernel(a, b, diag=diag)) for kernel, a, b in self.factor_inputs(x1, x2))
+        space_weight, time_weight = (self.scalar(name, x1, diag) for name in ("space_weight", "time_weight"))
+        return (space * (time + space_weight) + time_weight * time) / (1 + space_weight + time_weight)

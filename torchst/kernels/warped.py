@@ -1,0 +1,110 @@
+"""Kernels that move their inputs before another kernel sees them."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from gpytorch.kernels import Kernel
+from linear_operator import to_dense
+from torch import Tensor
+from torch.distributions import Distribution, Normal
+
+from torchst.errors import ModelError
+from torchst.kernels.base import Builtin, require_kernel, space_and_time
+from torchst.kernels.parameter import Domain, double, length_prior
+
+
+class _Warped(Builtin):
+    def __init__(self, base: Kernel, options: dict[str, Any], **parameters: Any) -> None:
+        require_kernel(base, f"{type(self).__name__}'s base")
+        super().__init__(options, **parameters)
+        self.base = base
+
+    def settings(self) -> dict[str, Any]:
+        return {"base": self.base}
+
+    def warp(self, x: Tensor) -> Tensor:
+        raise NotImplementedError
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
+        return to_dense(self.base(self.warp(x1), self.warp(x2), diag=diag))
+
+
+class Anisotropic(_Warped):
+    """Geometric anisotropy: `base` along one direction, with `ratio` times its range across that.
+
+    `angle` is that direction in degrees, anticlockwise from the first coordinate's axis; angles 180 apart
+    are the same. ratio is in (0, 1]. Inputs are (..., N, 2), or (..., N, 3) for a base with time.
+    """
+
+    needs_plane = True
+
+    def __init__(
+        self, base: Kernel, *, angle: float | None = None, ratio: float | None = None, **options: Any
+    ) -> None:
+        super().__init__(
+            base, options, angle=(angle, 0.0, Domain()), ratio=(ratio, 0.8, Domain(0.0, 1.0, "(]"))
+        )
+
+    def default_prior(self, name: str, x: Tensor) -> Distribution:
+        # Wrapped round the half circle this is uniform to within 2%, and it has no edge for a chain to hit.
+        return (
+            Normal(double(0, x.device), double(90, x.device))
+            if name == "angle"
+            else super().default_prior(name, x)
+        )
+
+    def warp(self, x: Tensor) -> Tensor:
+        if x.shape[-1] not in (2, 3):
+            raise ModelError(
+                f"Anisotropic takes two coordinates and perhaps a time, not {x.shape[-1]} columns."
+            )
+        angle, east, north = self.angle.to(x).deg2rad(), x[..., :1], x[..., 1:2]
+        along = east * angle.cos() + north * angle.sin()
+        across = (north * angle.cos() - east * angle.sin()) / self.ratio.to(x)
+        return torch.cat([along, across, x[..., 2:].expand(*along.shape[:-1], -1)], dim=-1)
+
+
+class Lagrangian(_Warped):
+    """k((s, t), (s', t')) = base((s - velocity t, t), (s' - velocity t', t')): a field carried by a flow.
+
+    `base` is any space-time kernel; `Separable(space, Constant())` gives a frozen field. `velocity` has
+    one entry for each coordinate, in distance per unit of time. A model takes their number from its data.
+    Inputs (..., N, d + 1) and (..., M, d + 1), with time last, give (..., N, M).
+    """
+
+    is_joint = True
+
+    def __init__(self, base: Kernel, *, velocity: Sequence[float] | None = None, **options: Any) -> None:
+        if velocity is not None and not hasattr(velocity, "__len__"):
+            velocity = [velocity]  # type: ignore[list-item]
+        super().__init__(
+            base, options, velocity=(velocity, [0.0] * (2 if velocity is None else len(velocity)), Domain())
+        )
+        # A shift in time is also a shift in space here.
+        leaves = [
+            part for part in base.modules() if isinstance(part, Kernel) and not isinstance(part, Builtin)
+        ]
+        self.stationary_in_time = all(leaf.is_stationary for leaf in leaves)
+
+    def adapt(self, x: Tensor) -> None:
+        if not self.has_start("velocity"):
+            self.resize("velocity", space_and_time(x)[0].shape[-1])
+
+    def default_prior(self, name: str, x: Tensor) -> Distribution:
+        space, time = space_and_time(x)
+        steps = time.flatten().unique().diff()
+        # About one typical distance in each step of a regular series, or in a typical lag of scattered times.
+        regular = len(steps) and steps.median() == steps.min()
+        speed = length_prior(space).loc.exp() / (steps.min() if regular else length_prior(time).loc.exp())
+        return Normal(torch.zeros_like(speed), 2 * speed)
+
+    def warp(self, x: Tensor) -> Tensor:
+        space, time = space_and_time(x)
+        if self.velocity.shape[-1] != space.shape[-1]:
+            raise ModelError(
+                f"Lagrangian's velocity has {self.velocity.shape[-1]} entries, but there are "
+                f"{space.shape[-1]} coordinates (lonlat gives three). Give one starting value for each."
+            )
+        moved = space - self.velocity.to(x) * time
+        return torch.cat([moved, time.expand(*moved.shape[:-1], 1)], dim=-1)

@@ -1,0 +1,59 @@
+"""Gaussian conditionals in batches of small matrices."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from torchst.linalg.dense import cholesky, cholesky_solve
+
+
+def last_given_rest(matrices: Tensor, vectors: Tensor) -> tuple[Tensor, Tensor]:
+    """The last entry's residual (..., c) and variance (...) given the others.
+
+    Covariances are (..., k, k) and vectors are (..., c, k). The gradient is analytic and of rank one.
+    """
+    return _LastGivenRest.apply(matrices, vectors)
+
+
+def regress(cross: Tensor, covariance: Tensor, scale: Tensor) -> Tensor:
+    """cross (..., r, p) times the pseudo-inverse of a covariance (..., p, p) of size up to `scale` (...)."""
+    lower, failed = torch.linalg.cholesky_ex(covariance)
+    floor = 1e-10 * scale
+    singular = (failed != 0) | ~(lower.diagonal(dim1=-2, dim2=-1).square() > floor[..., None]).all(-1)
+    gain = cholesky_solve(lower, cross)
+    if singular.any():
+        inverse = torch.linalg.pinv(covariance[singular], atol=floor[singular], hermitian=True)
+        gain[singular] = cross[singular] @ inverse
+    return gain
+
+
+def pad_with_identity(matrices: Tensor, real: Tensor) -> Tensor:
+    """Make the rows and columns (..., k) that are not `real` independent, with unit variance."""
+    if real.all():
+        return matrices
+    return torch.where(
+        real[..., :, None] & real[..., None, :], matrices, torch.diag_embed(~real).to(matrices)
+    )
+
+
+class _LastGivenRest(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, matrices: Tensor, vectors: Tensor) -> tuple[Tensor, Tensor]:
+        lower = cholesky(matrices)
+        white = torch.linalg.solve_triangular(lower, vectors.mT, upper=False)
+        sd = lower[..., -1, -1]
+        ctx.save_for_backward(lower, white)
+        return white[..., -1, :] * sd[..., None], sd.square()
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, d_residual: Tensor, d_variance: Tensor) -> tuple[Tensor, Tensor | None]:
+        lower, white = ctx.saved_tensors
+        # The residual is a'x and the variance a'S a, where a = (-regression weights, 1).
+        sides = torch.cat([torch.zeros_like(white[..., :1]), white @ d_residual[..., None]], dim=-1)
+        sides[..., -1, 0], sides[..., -1, 1] = lower[..., -1, -1], 0
+        a, solved = torch.linalg.solve_triangular(lower.mT, sides, upper=True).unbind(-1)
+        d_matrices = (d_variance[..., None] * a - solved)[..., :, None] * a[..., None, :]
+        return d_matrices, d_residual[..., :, None] * a[..., None, :] if ctx.needs_input_grad[1] else None

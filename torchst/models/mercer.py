@@ -1,0 +1,48 @@
+"""Lan's (2020) models of spatial dependence that changes with time."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+from gpytorch.kernels import Kernel
+
+from torchst.errors import ModelError, listing, unknown
+from torchst.kernels import IID, Matern, Mercer, Separable
+from torchst.likelihoods import Gaussian
+from torchst.model import Effect, Model
+
+
+def mercer(
+    formula: str,
+    variant: str = "II",
+    *,
+    space: Kernel | None = None,
+    time: Kernel | None = None,
+    likelihood: str | Gaussian = "gaussian",
+    priors: Mapping[str, Any] | None = None,
+    **options: Any,
+) -> Model:
+    """Replicates y_k(s, t) around a function m that they share, plus noise.
+
+    - "0": Cov(m) = space x time. The effect is `mean`.
+    - "I": Cov(m) is a `Mercer` kernel on the basis of `space`, times `time`. The effect is `mean`.
+    - "II": m is a series at each site with the kernel `time`, and each replicate adds a `Mercer` field
+      that is independent in time. The effects are `mean` and `field`.
+
+    `space` and `time` default to squared exponentials. `options` go to `Mercer`.
+    """
+    time = time or Matern(math.inf)
+    if str(variant) == "0":
+        if options:
+            raise ModelError(f"Variant '0' has no Mercer kernel to take {listing(options)}.")
+        effects = {"mean": Effect(Separable(space or Matern(math.inf), time), shared=True)}
+    elif variant == "I":
+        effects = {"mean": Effect(Mercer(space, time=time, **options), shared=True)}
+    elif variant == "II":
+        effects = {
+            "mean": Effect(Separable(IID(), time), shared=True),
+            "field": Effect(Mercer(space, **options)),
+        }
+    else:
+        raise ModelError(unknown("variant", variant, ["0", "I", "II"]))
+    return Model(formula, effects, likelihood, priors)
