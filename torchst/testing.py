@@ -76,7 +76,7 @@ def _default_inputs(columns: int, generator: torch.Generator) -> Tensor:
 
 def _first_problem(kernel: Kernel, x: Tensor, generator: torch.Generator, batching: bool) -> str | None:
     with torch.no_grad():
-        matrix, half = to_dense(kernel(x, x)), len(x) // 2
+        matrix = to_dense(kernel(x, x))
         if not matrix.isfinite().all():
             return "has values that are not finite"
 
@@ -88,7 +88,7 @@ def _first_problem(kernel: Kernel, x: Tensor, generator: torch.Generator, batchi
 
         if differs(matrix.mT, matrix):
             return "is not symmetric"
-        if differs(to_dense(kernel(x[:half], x[half - 1 :])), matrix[:half, half - 1 :]):
+        if differs(to_dense(kernel(x[:3], x[1:])), matrix[:3, 1:]):
             return "gives a pair of points a value that depends on the other points"
         eigenvalues = torch.linalg.eigvalsh(matrix)
         if eigenvalues[0] < -_TOLERANCE * matrix.abs().max():

@@ -202,3 +202,13 @@ def test_the_demo_config_beats_the_daily_mean(tmp_path):
 def test_help_does_not_import_torch():
     code = "import sys, torchst.experiment.cli; assert 'torch' not in sys.modules"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
+
+
+def test_a_named_model_and_a_solver_with_options(run, tmp_path):
+    named = (
+        "model={name='mercer', formula='z ~ a', options={variant='I', rank=2, knots=3, time={kernel='AR1'}}}"
+    )
+    assert run(named, "inference.solver={name='vecchia', order=5}").exit_code == 0
+    assert (metrics(tmp_path / "out")["solver"], metrics(tmp_path / "out")["exact"]) == ("vecchia", False)
+    assert {"mean.time.rho", "mean.u[2, 11]"} <= set(pd.read_csv(tmp_path / "out/summary.csv").parameter)
+    assert "an approximation" in (tmp_path / "out/report.html").read_text()

@@ -1,0 +1,105 @@
+"""Lan's (2020) simulation: how well do models 0, I and II recover spatial dependence that changes with time?
+
+The error is the mean squared error of the posterior mean of TESD, over pairs of distinct sites and times.
+"""
+
+import argparse
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+from common import figure_path, fit_quietly, show, timed
+
+import torchst as st
+
+SITES, NEW_SITE = [-1, -0.5, 0, 0.5, 1], 0.1
+STEPS = np.arange(101)
+HELD_OUT = (STEPS > 90) | ((STEPS > 80) & (STEPS % 2 == 1))
+GRID = pd.DataFrame({"x": [*SITES, NEW_SITE]}).merge(
+    pd.DataFrame({"t": STEPS / 100, "held_out": HELD_OUT}), how="cross"
+)
+GRID["site"] = GRID.x.astype(str)
+
+
+def covariance(x1: np.ndarray, t1: np.ndarray, x2: np.ndarray, t2: np.ndarray) -> np.ndarray:
+    return np.exp(
+        -((x1 - x2) ** 2) / (2 * 0.5)
+        - (t1 - t2) ** 2 / (2 * 0.3)
+        - np.abs(x1 * t1 - x2 * t2) / (2 * 0.15**0.5)
+    )
+
+
+def simulate(replicates: int, seed: int) -> st.Data:
+    grid = GRID[(GRID.x != NEW_SITE) & ~GRID.held_out]
+    x, t = grid.x.to_numpy(), grid.t.to_numpy()
+    joint = covariance(x[:, None], t[:, None], x, t) + 0.01 * np.eye(len(x))
+    fields = np.random.default_rng(seed).multivariate_normal(
+        np.cos(np.pi * x) * np.sin(np.pi * t), joint, replicates, method="cholesky"
+    )
+    frame = pd.DataFrame({"trial": range(replicates)}).merge(grid, how="cross").assign(y=fields.ravel())
+    return st.Data(frame, time="t", site="site", coords=["x"], replicate="trial")
+
+
+def tesd_with_truth(fit: st.Fit) -> pd.DataFrame:
+    table = fit.tesd(GRID).query("site_1 != site_2")
+    x1, x2 = table.site_1.astype(float), table.site_2.astype(float)
+    held_out = table.t.isin(STEPS[HELD_OUT] / 100)
+    part = np.select([x2 == NEW_SITE, held_out], ["new site", "held-out times"], "fitted")
+    return table.assign(truth=covariance(x1, table.t, x2, table.t), part=part)
+
+
+def draw(tables: dict[str, pd.DataFrame]) -> None:
+    figure, axes = plt.subplots(1, len(tables), figsize=(12, 4), sharey=True, layout="constrained")
+    for ax, (variant, table) in zip(axes, tables.items(), strict=True):
+        for other in ("-0.5", "0.0", "0.1", "0.5"):
+            pair = table[(table.site_1 == "-1.0") & (table.site_2 == other)]
+            (line,) = ax.plot(pair.t, pair["mean"], label=f"x = -1 and {other}")
+            ax.fill_between(pair.t, pair["q2.5"], pair["q97.5"], color=line.get_color(), alpha=0.2)
+            ax.plot(pair.t, pair.truth, ":", color=line.get_color())
+        ax.axvline(0.8, color="0.6", linewidth=0.7)
+        ax.set(title=f"Model {variant} (dotted: truth)", xlabel="t")
+    axes[0].set_ylabel("covariance")
+    axes[-1].legend(frameon=False)
+    figure.savefig(figure_path("lan_tesd.png"), dpi=110)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("--method", default="laplace")
+    arguments = parser.parse_args()
+    rows = []
+    for replicates in (100, 1000):
+        for seed in range(arguments.seeds):
+            data, tables = simulate(replicates, seed), {}
+            for variant in ("0", "I", "II"):
+                model = st.models.mercer("y ~ 0", variant)
+                fit, seconds = timed(
+                    lambda m=model, d=data, s=seed: fit_quietly(m, d, arguments.method, seed=s)
+                )
+                table = tables[variant] = tesd_with_truth(fit)
+                errors = ((table["mean"] - table.truth) ** 2).groupby(table.part).mean()
+                covered = (
+                    st.scores.coverage(table.truth, table["q2.5"], table["q97.5"])
+                    if arguments.method != "map"
+                    else np.nan
+                )
+                rows.append(
+                    {
+                        "K": replicates,
+                        "model": variant,
+                        **errors,
+                        "coverage95": covered,
+                        "trusted": not fit.warnings,
+                        "CPU s": seconds,
+                    }
+                )
+                print(seed, rows[-1], flush=True)
+    results = pd.DataFrame(rows).groupby(["K", "model"])
+    show(f"Means over {arguments.seeds} seeds", results.mean())
+    show("Standard deviations over the seeds", results.std()[["fitted", "held-out times", "new site"]])
+    draw(tables)
+
+
+if __name__ == "__main__":
+    main()
