@@ -18,7 +18,20 @@ from torchst.errors import (
 )
 
 if TYPE_CHECKING:
-    from torchst import datasets, kernels, likelihoods, linalg, models, plot, scores, testing
+    from torchst import (
+        datasets,
+        distributions,
+        dynamics,
+        evaluate,
+        kernels,
+        likelihoods,
+        linalg,
+        models,
+        plot,
+        propagators,
+        scores,
+        testing,
+    )
     from torchst.data.data import Data
     from torchst.model import Effect, Fit, Model, Prediction, load
 
@@ -42,12 +55,16 @@ __all__ = [
     "TorchstError",
     "TorchstWarning",
     "datasets",
+    "distributions",
+    "dynamics",
+    "evaluate",
     "kernels",
     "likelihoods",
     "linalg",
     "load",
     "models",
     "plot",
+    "propagators",
     "scores",
     "testing",
 ]

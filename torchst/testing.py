@@ -56,7 +56,10 @@ def check_kernel(
         with torch.no_grad():
             for raw in moved.parameters() if trial else ():
                 raw.nan_to_num_(posinf=2, neginf=-2).add_(1.5 * _normal_like(raw, generator))
-        problem = _first_problem(moved, x, generator, batching)
+        try:
+            problem = _first_problem(moved, x, generator, batching)
+        except (RuntimeError, IndexError) as error:
+            problem = f"fails on {x.shape[1]} columns (set `columns` or `inputs`): {error}"
         if problem:
             values = {
                 slot.name: slot.value.tolist() for slot in introspect.slots(moved) if slot.raw.numel() < 10

@@ -12,7 +12,7 @@ from torchst.data.formula import Formula
 
 
 def design(formula, frame, **roles):
-    return Design(Formula(formula), st.Data(frame, **(roles or ROLES)), torch.device("cpu"))
+    return Design(Formula(formula), {}, st.Data(frame, **(roles or ROLES)), torch.device("cpu"))
 
 
 def changed(column, value, row=3):
@@ -89,6 +89,7 @@ def test_a_date_in_the_formula_is_a_trend_in_steps():
         ("z ~ a", changed("z", "<0.5"), "'z' has '<0.5' in row 3, which is not a number"),
         ("z ~ a", changed("a", "1,5"), "'a' has '1,5' in row 3, which is not a number"),
         ("z ~ a", table().assign(a=lambda f: f.a.map("{:.2f} km".format)), r"not a number.*C\(a\)"),
+        ("z ~ a", table().assign(a=lambda f: f.t.map("{}%".format)), "not a number"),
         ("z ~ a", changed("a", np.inf), "'a' has inf in row 3, which is not finite"),
         ("z ~ a", changed("a", np.nan), "'a' is missing in row 3. A covariate"),
         ("z ~ a", changed("x", 9.0), r"Site 's000' has two positions: .* in row 0 and \(9.0, .*\) in row 3"),
@@ -148,3 +149,12 @@ def test_bad_formulas(formula, message):
 def test_copied_rows_get_a_warning():
     with pytest.warns(st.DataWarning, match="repeat those of another row"):
         design("z ~ a", pd.concat([table(), table().head(1)], ignore_index=True))
+
+
+def test_a_column_may_be_named_like_a_contrast():
+    frame = table().assign(Treatment=lambda f: np.where(f.a > 2, "u", "v"))
+    assert design("z ~ C(Treatment, contr.sum)", frame).matrix.shape[1] == 2
+
+
+def test_elapsed_times_make_a_trend():
+    assert design("z ~ t", table(1, pd.to_timedelta([0, 1, 3], "D"))).matrix[:, 1].tolist() == [0, 1, 3]

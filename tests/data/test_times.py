@@ -28,6 +28,8 @@ def with_gap(start, frequency, **options):
         (with_gap("2019-01-01", "YE"), "years"),
         (with_gap("2020-03-27", "D", tz="Europe/Rome"), "days"),
         (with_gap("2020-03-29", "h", tz="Europe/Rome"), "hours"),
+        (with_gap("2020-03-27", "D", tz="Europe/Rome").astype(str), "days"),
+        (with_gap("2020-03-29", "h", tz="Europe/Rome").astype(str), "hours"),
         (with_gap("2020-01-01", "MS").to_period("M"), "months"),
         (with_gap("2020-01-01", "D").date, "days"),
     ],

@@ -212,3 +212,44 @@ def test_a_named_model_and_a_solver_with_options(run, tmp_path):
     assert (metrics(tmp_path / "out")["solver"], metrics(tmp_path / "out")["exact"]) == ("vecchia", False)
     assert {"mean.time.rho", "mean.u[2, 11]"} <= set(pd.read_csv(tmp_path / "out/summary.csv").parameter)
     assert "an approximation" in (tmp_path / "out/report.html").read_text()
+
+
+def test_missing_rows_before_a_random_walk_are_left_out(run, frame, tmp_path):
+    table = frame.assign(z=frame.z.where(frame.t > 1), holdout=frame.holdout * (frame.t > 1))
+    result = run("model.effects.field.time.kernel=RandomWalk", table=table)
+    assert "16 rows with no response are not predicted" in result.stderr
+    assert pd.read_csv(tmp_path / "out/predictions.csv").t.min() > 1
+
+
+def test_the_report_maps_an_effect_that_exists_only_at_its_sites(run, frame, tmp_path):
+    laplacian = (8 * np.eye(8) - 1).tolist()
+    table = frame.assign(x=frame.site.str[1:].astype(int))
+    assert (
+        run(
+            f"model.effects.field={{kernel='Mercer', rank=2, knots=2, laplacian={laplacian}}}",
+            "data.coords=['x']",
+            table=table,
+        ).exit_code
+        == 0
+    )
+    assert "The field&#39;s mean" in (tmp_path / "out/report.html").read_text().replace("'", "&#39;")
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        "{name='dynamic_regression', formula='z ~ a', options={knots=3}, priors={'drift.covariance'="
+        "{distribution='InverseWishart', df=3, scale=[[1, 0], [0, 1]]}}}",
+        "{name='propagated_field', formula='z ~ a', "
+        "options={propagator={propagator='Diffusion', resolution=3}}}",
+        "{formula='z ~ a', effects={slope={kernel='Separable', space={kernel='Matern'}, "
+        "time={kernel='AR1'}, covariates=['a']}}}",
+    ],
+)
+def test_dynamic_models_and_criteria(run, tmp_path, model):
+    assert (
+        run(f"model={model}", "evaluation.criteria=['dic', 'gelfand_ghosh']", "prediction.draws=20").exit_code
+        == 0
+    )
+    expected = st.evaluate.dic(st.load(tmp_path / "out/fit.nc"), draws=20)
+    assert metrics(tmp_path / "out")["criteria"]["dic"] == pytest.approx(expected.to_dict())

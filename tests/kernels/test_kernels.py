@@ -10,8 +10,8 @@ from torch.testing import assert_close
 import torchst as st
 from tests.examples import ROLES, table, tensor
 from torchst import kernels as K
-from torchst.kernels import spec
 from torchst.kernels.evaluate import is_stationary_in_time
+from torchst.model import module_spec as spec
 
 TIMES = tensor([[1], [2], [4]])
 
@@ -150,7 +150,7 @@ def test_stationarity_is_not_inherited_by_a_new_forward():
         (lambda: K.Matern(lenghtscale=1), "Did you mean 'lengthscale'"),
         (lambda: K.AR1(rho=1), r"rho must lie in \(-1, 1\)"),
         (lambda: K.AR1(start="cold"), "Unknown start"),
-        (lambda: K.AR1(rho=-0.5)(TIMES / 2).to_dense(), "negative rho"),
+        (lambda: K.AR1(rho=-0.5, start="innovation")(TIMES / 2).to_dense(), "negative rho"),
         (lambda: K.AR1()(TIMES.repeat(1, 3)).to_dense(), "one column of times, not 3"),
         (lambda: K.RandomWalk()(TIMES - 3).to_dense(), "2 before that start"),
         (lambda: K.Separable(K.Matern, K.AR1()), r"Call it: Matern\(\)"),

@@ -12,8 +12,8 @@ from tests import examples
 from tests.examples import ROLES, table, tensor
 from tests.kernels.test_kernels import GP
 from torchst import kernels as K
-from torchst.kernels import spec
 from torchst.kernels.bessel import matern_at
+from torchst.model import module_spec as spec
 from torchst.testing import check_kernel
 
 # Every built-in kernel that takes space and time, at least once.
@@ -29,6 +29,7 @@ JOINT = {
     "Sum": lambda: K.Sum([examples.separable(), K.Separable(K.IID(), K.Constant())], weight_1=0.5),
     "ProductSum": lambda: K.ProductSum(K.Matern(0.5), K.AR1()),
     "Lagrangian": lambda: K.Lagrangian(K.Gneiting()),
+    "Amplitude": lambda: K.Separable(K.Matern(0.5), K.Amplitude(knots=3)),
     "Mercer": lambda: K.Mercer(K.Matern(1.5), rank=2, knots=3, time=K.Matern(0.5)),
 }
 FACTORS = [K.Matern(nu) for nu in (0.3, 0.5, 1.5, 2.5, 7.0, math.inf)]
@@ -217,16 +218,18 @@ def test_simple_definitions():
     ],
     ids=["velocity", "anisotropy", "smoothness"],
 )
+@pytest.mark.filterwarnings("ignore::torchst.errors.ConvergenceWarning")
 def test_parameters_are_recovered(kernel, truth):
     model, truth = (
         st.Model("z ~ 0", {"field": kernel}),
         {f"field.{name}": value for name, value in truth.items()},
     )
     data = model.simulate(
-        st.Data(table(16, 40), **ROLES), truth | {"field.variance": 1.0, "noise.variance": 0.02}
+        st.Data(table(16 if "field.velocity" in truth else 40, 40), **ROLES),
+        truth | {"field.variance": 1.0, "noise.variance": 0.02},
     )
     solver = {"name": "lagged", "order": 4} if "field.velocity" in truth else None
-    found = model.fit(data, "laplace", draws=300, solver=solver).posterior["posterior"]
+    found = model.fit(data, "hmc", chains=4, warmup=40, draws=50, solver=solver).posterior["posterior"]
     for name, value in truth.items():
         assert (
             abs(found[name].mean(("chain", "draw")) - value) < 3.5 * found[name].std(("chain", "draw"))

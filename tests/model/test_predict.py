@@ -9,7 +9,7 @@ from tests import examples
 from tests.examples import PARAMS, ROLES, table, tensor
 from tests.solvers import cases
 from tests.solvers.algebra import conditional
-from torchst.model import predictor
+from torchst.model import kriged
 
 
 @pytest.fixture(scope="module")
@@ -85,9 +85,9 @@ def test_a_known_site_needs_its_name_or_its_position(fit):
 
 
 @pytest.mark.parametrize("solver", ["kronecker", "dense"])
-@pytest.mark.parametrize("budget", [predictor.BUDGET, 20_000])
+@pytest.mark.parametrize("budget", [kriged.BUDGET, 20_000])
 def test_posterior_predictions_mix_over_the_draws(solver, budget, monkeypatch):
-    monkeypatch.setattr(predictor, "BUDGET", budget)
+    monkeypatch.setattr(kriged, "BUDGET", budget)
     case = cases.Case(examples.simulated(4, 6, 2).frame)
     fit, rows = case.model.fit(case.data, "laplace", solver=solver, draws=400), case.new_rows().head(5)
     moments = [case.predict(rows, {name: value[i] for name, value in fit._draws.items()}) for i in range(400)]
@@ -106,7 +106,7 @@ def test_many_rows_are_drawn_in_blocks_and_say_so(fit, monkeypatch):
     rows = table(12, [3, 20], seed=5).drop(columns="site")
     whole = fit.predict(rows)
     for name, value in {"_JOINT_LIMIT": 8, "_BLOCK_LIMIT": 4, "BUDGET": 500_000}.items():
-        monkeypatch.setattr(predictor, name, value)
+        monkeypatch.setattr(kriged, name, value)
     with pytest.warns(st.ApproximationWarning, match="joint only within blocks"):
         blocks = fit.predict(rows, draws=10_000)
     assert (whole.joint, blocks.joint, fit.predict(rows, joint=True).joint) == (True, False, True)

@@ -1,5 +1,6 @@
 import gpytorch
 import numpy as np
+import pandas as pd
 import pyro
 import pyro.distributions as dist
 import pytest
@@ -64,7 +65,7 @@ def test_ar1_adapts_its_prior_to_the_unit_of_time(unit):
         examples.model().fit(st.Data(frame.assign(t=frame.t * u), **ROLES), "map") for u in (0.5, unit)
     )
     assert other.params["field.time.rho"] ** unit == pytest.approx(
-        halves.params["field.time.rho"] ** 0.5, abs=0.05
+        halves.params["field.time.rho"] ** 0.5, abs=1e-4
     )
 
 
@@ -156,3 +157,50 @@ def test_a_coefficient_whose_prior_is_not_normal_is_sampled():
 def test_bad_priors(priors, message):
     with pytest.raises(st.ModelError, match=message):
         examples.model(priors=priors).fit(st.Data(table(), **ROLES), "map")
+
+
+def test_one_late_timestamp_does_not_hide_the_daily_correlation():
+    frame = examples.simulated(8, 30, 0).frame
+    dates = pd.Timestamp("2020-01-01") + pd.to_timedelta(frame.t, "D")
+    late = dates.mask(frame.index == 5, dates + pd.Timedelta(hours=1))
+    daily, hourly = (
+        examples.model().fit(st.Data(frame.assign(t=t), **ROLES), "map").params["field.time.rho"]
+        for t in (dates, late)
+    )
+    assert hourly**24 == pytest.approx(daily, abs=0.03)
+
+
+def test_times_too_close_for_ar1_are_refused():
+    frame = table(times=pd.date_range("2020-01-01", periods=5, freq="min"))
+    with pytest.raises(st.ModelError, match=r"too small for a float. Use Matern\(0.5\)"):
+        examples.model().fit(st.Data(frame, **ROLES))
+
+
+def test_a_periodic_kernels_lengthscale_has_no_unit():
+    model = st.Model("z ~ 1", {"f": K.Separable(K.Matern(), gpytorch.kernels.PeriodicKernel())})
+    frame = examples.simulated().frame
+    days, seconds = (
+        model.fit(st.Data(frame.assign(t=frame.t * unit), **ROLES), "map").params for unit in (1, 86400)
+    )
+    assert seconds["f.time.lengthscale"] == pytest.approx(days["f.time.lengthscale"], rel=1e-3)
+
+
+def test_a_transformed_prior_keeps_its_support():
+    prior = dist.TransformedDistribution(dist.Exponential(0.01), dist.transforms.AffineTransform(100.0, 1.0))
+    fit = examples.model(priors={"field.space.lengthscale": prior}).fit(examples.simulated(), "map")
+    assert fit.params["field.space.lengthscale"] > 100
+
+
+def test_a_stock_kernels_variance_is_not_the_effects():
+    fit = st.Model("z ~ 1", {"f": gpytorch.kernels.LinearKernel()}).fit(examples.simulated(), "map")
+    assert set(fit.params) == {"f.variance", "f.kernel_variance", "noise.variance"}
+
+
+def test_a_constant_response_names_its_cause():
+    with pytest.raises(st.DataError, match="fits the response exactly"):
+        examples.model().fit(st.Data(table().assign(z=3.0), **ROLES))
+
+
+def test_simulation_draws_a_coefficient_from_any_prior():
+    model = st.Model("z ~ 1", priors={"beta[Intercept]": dist.Uniform(50.0, 51.0)})
+    assert 50 < model.simulate(st.Data(table(), **ROLES), {"noise.variance": 1e-12}).frame.z.mean() < 51

@@ -1,3 +1,5 @@
+from datetime import timedelta, timezone
+
 import h5py
 import numpy as np
 import pandas as pd
@@ -126,3 +128,28 @@ def test_files_that_are_not_fits(saved):
         st.load(saved.with_name("other.nc"))
     with pytest.raises(st.StorageError, match="no file"):
         st.load(saved.with_name("absent.nc"))
+
+
+def test_pandas_own_types_survive(tmp_path):
+    frame = table(
+        times=pd.date_range("2020-01-28", periods=7, tz=timezone(timedelta(hours=2), "CEST")), missing=2
+    )
+    frame["k"] = pd.array(frame.index % 3, dtype="Int64")
+    frame = frame.assign(
+        k=frame.k.where(frame.z.notna()), month=frame.t.dt.tz_localize(None).dt.to_period("M")
+    )
+    fit = examples.model("z ~ C(k) + month").condition(st.Data(frame, **ROLES), PARAMS)
+    fit.save(tmp_path / "fit.nc")
+    np.testing.assert_array_equal(
+        *(one.predict(frame.dropna()).mean for one in (fit, st.load(tmp_path / "fit.nc")))
+    )
+
+
+def test_kernels_that_share_a_part_need_the_model_again(tmp_path):
+    space = K.Matern(0.5)
+    model = st.Model("z ~ 1", {"f": K.Sum([K.Separable(space, K.AR1()), K.Separable(space, K.Constant())])})
+    fit = model.fit(examples.simulated(4, 5, 0), "map")
+    fit.save(tmp_path / "fit.nc")
+    with pytest.raises(st.ModelError, match="model=model"):
+        st.load(tmp_path / "fit.nc")
+    assert st.load(tmp_path / "fit.nc", model=model).params == fit.params

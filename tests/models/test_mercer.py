@@ -65,7 +65,7 @@ def test_fitted_coordinates_are_only_a_change_of_variables(changing):
     model, data, _ = changing
     problem = model._bind(data, None, "cpu")
     space = problem.space()
-    space = space.recentred(space.start, problem.log_likelihood, 50)
+    space = space.recentred(space.start)
 
     def log_ratio(point):
         values, log_prior = space.constrain(point[None])

@@ -19,6 +19,16 @@ from torchst import kernels as K
 BETA_PRIORS = {"beta[Intercept]": (0.5, 3.0), "beta[a]": (-0.25, 2.0)}
 
 
+def oscillating(a, b, p):
+    space = matern(distance(a, b), p["field.space.lengthscale"], 1.5)
+    return (
+        p["field.variance"]
+        * space
+        * p["field.time.rho"].abs() ** lag(a, b).abs()
+        * torch.cos(math.pi * lag(a, b))
+    )
+
+
 def matern_ar1(a, b, p, name="field"):
     space = matern(distance(a, b), p[f"{name}.space.lengthscale"], 1.5)
     return p[f"{name}.variance"] * space * p[f"{name}.time.rho"] ** lag(a, b).abs()
@@ -347,7 +357,12 @@ SEPARABLE = {
     "even number of many times": lambda: Case(table(2, 50, missing=4)),
     "odd number of many times": lambda: Case(table(2, 49, missing=4)),
     "one time": lambda: Case(table(7, 1)),
-    "negative rho": lambda: Case(table(missing=4), params=PARAMS | {"field.time.rho": -0.7}),
+    "negative rho": lambda: Case(
+        table(missing=4),
+        covariance=oscillating,
+        params=PARAMS | {"field.time.rho": -0.7},
+        new_times=(-2, 1.3, 9),
+    ),
     "zero rho": lambda: Case(table(missing=4), params=PARAMS | {"field.time.rho": 0.0}),
     "noise by site": lambda: Case(table(missing=6), noise_by="site"),
     "noise by time": lambda: Case(table(missing=6), noise_by="time"),

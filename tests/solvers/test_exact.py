@@ -1,6 +1,6 @@
 import pytest
 
-from tests.solvers import cases
+from tests.solvers import cases, dynamic_cases
 from tests.solvers.suite import SolverSuite, cases_fixture
 from torchst.linalg import gaps
 
@@ -36,3 +36,27 @@ class TestMercer(SolverSuite):
 class TestDiagonal(SolverSuite):
     solver = "diagonal"
     case = cases_fixture(cases.NO_EFFECTS)
+
+
+class TestDenseOnDynamicEffects(SolverSuite):
+    solver = "dense"
+    case = cases_fixture(dynamic_cases.ALL)
+
+
+NOT_MARKOV = ("smooth lattice", "stock factors", "factor that cannot batch", "even number of many times")
+
+
+class TestKalman(SolverSuite):
+    solver = "kalman"
+    case = cases_fixture(
+        {name: build for name, build in cases.SEPARABLE.items() if name not in NOT_MARKOV}
+        | {name: cases.GENERAL[name] for name in ("additive", "shared and independent effects")}
+        | dynamic_cases.MARKOV
+    )
+
+
+class TestBlocks(SolverSuite):
+    solver = "blocks"
+    case = cases_fixture(
+        dynamic_cases.INDEPENDENT | {"common parameters": cases.SEPARABLE["field in each period"]}
+    )

@@ -18,11 +18,11 @@ from torchst.data.columns import (
     require_complete,
     where,
 )
-from torchst.data.formula import CONTEXT, Formula
+from torchst.data.formula import CONTEXT, Terms
 from torchst.errors import DataError, listing
 
 INTERCEPT = "Intercept"
-_LIKE_A_NUMBER = r"\s*[-+]?(?:\d+(?:[eE][-+]?\d+)?|\d*[.,]\d+(?:\s*\S*))\s*"
+_LIKE_A_NUMBER = r"\s*[-+]?(?:\d+(?:[eE][-+]?\d+|\s*[%°]\w?|\s+[^\d\s]{1,4})?|\d*[.,]\d+\s*\S*)\s*"
 
 
 class Covariates:
@@ -32,7 +32,7 @@ class Covariates:
     are factors even if they hold numbers.
     """
 
-    def __init__(self, formula: Formula, frame: pd.DataFrame, label_columns: Collection[str | None]) -> None:
+    def __init__(self, formula: Terms, frame: pd.DataFrame, label_columns: Collection[str | None]) -> None:
         self._formula, self._label_columns = formula, label_columns
         self._require(frame)
         self._levels = {name: self._find_levels(frame[name]) for name in formula.columns}
@@ -103,7 +103,7 @@ class Covariates:
                 warnings.simplefilter("error", DataMismatchWarning)
                 options = {"na_action": "ignore"} if source is self._formula.terms else {}
                 return source.get_model_matrix(table, context=CONTEXT, **options)
-        except (FormulaicError, DataMismatchWarning, ValueError, TypeError) as error:
+        except (FormulaicError, DataMismatchWarning, ValueError, TypeError, IndexError) as error:
             raise DataError(f"Cannot evaluate the formula {self._formula.text!r}: {error}") from error
 
     def _split(self, table: pd.DataFrame, frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:

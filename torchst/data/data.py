@@ -148,9 +148,8 @@ class Data:
             if (known < 0).any():
                 new = listing(frame[self.site][known < 0].unique())
                 raise DataError(f"New sites need the columns {listing(columns)}. These are new: {new}.")
-            frame = frame.assign(
-                **{name: self._rows.table[name].to_numpy()[first[known]] for name in columns}
-            )
+            frame = frame.copy()
+            frame[columns] = self._rows.table[columns].to_numpy()[first[known]]
         require_columns(frame, columns)
         checked = self._check(frame)
         moved = (known >= 0) & (checked.positions != self._rows.positions[first[known]]).any(1)

@@ -1,5 +1,7 @@
 """A formula applied to data: everything that is fixed once the observed rows are known."""
 
+from collections.abc import Collection, Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +12,7 @@ from torch import Tensor
 from torchst.data.columns import sorted_labels, where
 from torchst.data.covariates import Covariates
 from torchst.data.data import Data, Rows
-from torchst.data.formula import Formula
+from torchst.data.formula import Formula, Terms
 from torchst.data.layout import Layout
 from torchst.data.times import TimeAxis, time_labels
 from torchst.errors import DataError, DataWarning, warn
@@ -33,10 +35,18 @@ class Design:
     """The rows with an observed response, in an order that does not depend on the table's.
 
     It holds `observed` (N rows), the transformed `response` (N,), the design `matrix` (N, p) and the
-    `offset` (N,). With `simulating`, every row counts and the response is not read.
+    `offset` (N,). `effects` are the covariates that effects multiply. With `simulating`, every row counts
+    and the response is not read.
     """
 
-    def __init__(self, formula: Formula, data: Data, device: torch.device, simulating: bool = False) -> None:
+    def __init__(
+        self,
+        formula: Formula,
+        effects: Mapping[str, Terms],
+        data: Data,
+        device: torch.device,
+        simulating: bool = False,
+    ) -> None:
         if not isinstance(data, Data):
             raise DataError(
                 f"Expected st.Data, not {type(data).__name__}. Wrap a table in st.Data(frame, ...)."
@@ -51,8 +61,17 @@ class Design:
         self.replicates = [] if rows.replicates is None else sorted_labels(rows.replicates)
         _, order, self.layout = self.locate(rows, tie_break=response[seen])
         self.observed = Located(data._rows, seen[order], self.layout)
-        self.covariates = Covariates(
-            formula, self._covariate_table(self.observed.rows), (data.site, data.replicate)
+        table, labels = self._covariate_table(self.observed.rows), (data.site, data.replicate)
+        self.covariates = Covariates(formula, table, labels)
+        self.effect_covariates = {name: Covariates(terms, table, labels) for name, terms in effects.items()}
+        for name, covariates in self.effect_covariates.items():
+            if not (covariates.names and covariates.matrix.any(0).all()):
+                raise DataError(
+                    f"The effect {name!r} needs covariates that are not all zero: {effects[name].text!r}."
+                )
+        self.layout = replace(
+            self.layout,
+            covariates={name: self.tensor(c.matrix) for name, c in self.effect_covariates.items()},
         )
         self.response = self.tensor(response[self.observed.order])
         self.matrix, self.offset = self.tensor(self.covariates.matrix), self.tensor(self.covariates.offset)
@@ -77,13 +96,29 @@ class Design:
             replicate = pd.Index([*self.replicates, *new]).get_indexer(rows.replicates)
         order = np.lexsort([*([] if tie_break is None else [tie_break]), time, site, replicate])
         positions = rows.positions[np.unique(site, return_index=True)[1]]
-        parts = (positions, times, site[order], time[order], replicate[order])
-        return Located(rows, order, Layout(*map(self.tensor, parts)))
+        tensor = self.tensor
+        layout = Layout(
+            tensor(positions),
+            tensor(times),
+            tensor(site[order]),
+            tensor(time[order]),
+            tensor(replicate[order]),
+        )
+        return Located(rows, order, layout)
 
     def encode(self, rows: Rows) -> tuple[Tensor, Tensor]:
         """The design matrix (M, p) and offset (M,) of other rows."""
         matrix, offset = self.covariates.encode(self._covariate_table(rows))
         return self.tensor(matrix), self.tensor(offset)
+
+    def with_covariates(self, located: Located, effects: Collection[str]) -> Layout:
+        """The rows' layout, with the covariates that those effects multiply."""
+        names = [name for name in effects if name in self.effect_covariates]
+        table = self._covariate_table(located.rows) if names else None
+        return replace(
+            located.layout,
+            covariates={name: self.tensor(self.effect_covariates[name].encode(table)[0]) for name in names},
+        )
 
     def groups(self, by: str, located: Located) -> tuple[list[str], Tensor]:
         """The labels of the fitted sites or times, and each row's index in them, or -1 if it is new."""
@@ -102,7 +137,7 @@ class Design:
 
     def _covariate_table(self, rows: Rows) -> pd.DataFrame:
         """The table, with the time column as steps, so that a trend in time is a plain term."""
-        if self.data.time not in self.formula.columns or self.axis.origin is None:
+        if pd.api.types.is_numeric_dtype(rows.table[self.data.time]):
             return rows.table
         return rows.table.assign(**{self.data.time: self.axis.steps(rows.times)})
 
@@ -110,7 +145,8 @@ class Design:
         layout = self.layout
         keys = (layout.site, layout.time, layout.replicate, self.response)
         copies = torch.stack([key.diff() == 0 for key in keys]).all(0).cpu().numpy()
-        copies &= (np.diff(self.covariates.matrix, axis=0) == 0).all(1)
+        for covariates in (self.covariates, *self.effect_covariates.values()):
+            copies &= (np.diff(covariates.matrix, axis=0) == 0).all(1)
         if copies.any():
             place = where(self.observed.rows.times, np.append(False, copies))
             warn(

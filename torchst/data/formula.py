@@ -15,52 +15,38 @@ from torchst.data.response import LOG_BASES, Response
 from torchst.errors import ModelError, unknown
 
 _MATHS = ["abs", "cos", "exp", "log", "log10", "log1p", "log2", "maximum", "minimum", "sin", "sqrt", "tanh"]
-_CONTRASTS = ["diff", "helmert", "poly", "sum", "treatment"]
+_CONTRASTS = [
+    form
+    for name in ("Diff", "Helmert", "Poly", "Sum", "Treatment")
+    for form in (name, f"contr.{name.lower()}")
+]
 _FUNCTIONS = [
-    *["C", "I", "offset", "center", "scale", "poly", "bs", "cr", "cc", *_MATHS],
-    *["Diff", "Helmert", "Poly", "Sum", "Treatment"],
-    *(f"contr.{name}" for name in _CONTRASTS),
+    *["C", "I", "offset", "center", "scale", "poly", "bs", "cr", "cc", *_MATHS, *_CONTRASTS],
     *(f"np.{name}" for name in _MATHS),
 ]
-_CONSTANTS = {
-    "pi",
-    "np.pi",
-    "Diff",
-    "Helmert",
-    "Poly",
-    "Sum",
-    "Treatment",
-    *(f"contr.{n}" for n in _CONTRASTS),
-}
-_PLAIN_SYNTAX = (ast.BinOp, ast.UnaryOp, ast.Compare, ast.List, ast.Tuple, ast.keyword, ast.Constant)
+_PLAIN_SYNTAX = (ast.BinOp, ast.UnaryOp, ast.Compare, ast.List, ast.Tuple, ast.Constant)
 _OPERATORS = (ast.operator, ast.unaryop, ast.cmpop, ast.expr_context)
 
 CONTEXT: dict[str, Any] = {name: getattr(np, name) for name in [*_MATHS, "pi"]} | {"offset": lambda x: x}
 
 
-class Formula:
-    """A parsed formula: its `response`, its `terms`, and the `columns` and `offsets` among them."""
+class Terms:
+    """The parsed right side of a formula: its `terms`, and the `columns` and `offsets` among them."""
 
     def __init__(self, text: str) -> None:
-        if not isinstance(text, str) or text.count("~") != 1:
-            raise ModelError(f"A formula is text with one '~', such as 'y ~ x' or 'y ~ 1', not {text!r}.")
-        left, right = text.split("~")
-        self.text = text
-        self.response = _response(left.strip())
+        self.text = self.terms_text = text.strip()
         try:
-            self.terms = formulaic.Formula(right)
+            self.terms = formulaic.Formula(text)
         except (formulaic.errors.FormulaicError, SyntaxError) as error:
-            raise ModelError(f"Cannot parse the formula {text!r}: {str(error).splitlines()[0]}") from error
+            raise ModelError(f"Cannot parse the terms {self.text!r}: {str(error).splitlines()[0]}") from error
         if not isinstance(self.terms, formulaic.SimpleFormula):
-            raise ModelError(f"The formula {text!r} has several parts. Random effects go in `effects`.")
+            raise ModelError(f"The terms {self.text!r} have several parts. Random effects go in `effects`.")
         # For each column, whether it appears only as C(column).
         self.columns: dict[str, bool] = {}
         self.offsets: list[str] = []
         for term in self.terms:
             for factor in term.factors:
                 self._read_factor(factor, alone=len(term.factors) == 1)
-        if self.response.column in self.columns:
-            raise ModelError(f"The response {self.response.column!r} is also on the right of {text!r}.")
 
     def _read_factor(self, factor: Any, alone: bool) -> None:
         if factor.eval_method.value == "lookup":
@@ -76,7 +62,7 @@ class Formula:
             self._read_node(tree, quoted, categorical=False)
 
     def _read_node(self, node: ast.AST, quoted: dict[str, str], categorical: bool) -> None:
-        if isinstance(node, ast.Name | ast.Attribute) and ast.unparse(node) in _CONSTANTS:
+        if isinstance(node, ast.Name | ast.Attribute) and ast.unparse(node) in ("pi", "np.pi"):
             return
         if isinstance(node, ast.Name):
             name = quoted.get(node.id, node.id)
@@ -85,8 +71,9 @@ class Formula:
             function = ast.unparse(node.func)
             if function not in _FUNCTIONS:
                 raise ModelError(unknown("function in the formula:", function, _FUNCTIONS))
-            for argument in [*node.args, *node.keywords]:
-                self._read_node(argument, quoted, categorical=function == "C")
+            for place, argument in enumerate([*node.args, *(keyword.value for keyword in node.keywords)]):
+                if not (function == "C" and place and ast.unparse(argument) in _CONTRASTS):
+                    self._read_node(argument, quoted, categorical=function == "C")
         elif isinstance(node, _PLAIN_SYNTAX):
             for child in ast.iter_child_nodes(node):
                 self._read_node(child, quoted, categorical=False)
@@ -95,6 +82,20 @@ class Formula:
                 f"A formula cannot contain {ast.unparse(node)!r}. Put an unusual column name in backticks, "
                 "or compute the term as a column of the table."
             )
+
+
+class Formula(Terms):
+    """A whole formula, with its `response`."""
+
+    def __init__(self, text: str) -> None:
+        if not isinstance(text, str) or text.count("~") != 1:
+            raise ModelError(f"A formula is text with one '~', such as 'y ~ x' or 'y ~ 1', not {text!r}.")
+        left, right = text.split("~")
+        self.response = _response(left.strip())
+        super().__init__(right)
+        self.text = text
+        if self.response.column in self.columns:
+            raise ModelError(f"The response {self.response.column!r} is also on the right of {text!r}.")
 
 
 def _parse(expression: str) -> tuple[ast.expr, dict[str, str]]:

@@ -1,6 +1,7 @@
 """Tables as datasets that netCDF can hold without pickling."""
 
 import json
+from datetime import timezone
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from torchst.data.columns import label
+from torchst.errors import StorageError
 
 
 def to_dataset(frame: pd.DataFrame) -> xr.Dataset:
@@ -35,15 +37,25 @@ def from_dataset(dataset: xr.Dataset) -> pd.DataFrame:
 
 def _encode(column: pd.Series) -> tuple[np.ndarray, dict[str, Any]]:
     if isinstance(column.dtype, pd.PeriodDtype):
-        column = column.dt.to_timestamp()
+        return column.array.asi8, {"kind": "period", "dtype": str(column.dtype)}
     if pd.api.types.is_datetime64_any_dtype(column) or pd.api.types.is_timedelta64_dtype(column):
-        zone = getattr(column.dtype, "tz", None)
-        values = (column if zone is None else column.dt.tz_convert(None)).to_numpy()
-        name = None if zone is None else str(getattr(zone, "key", zone))
-        return values.view(np.int64), {"kind": "time", "dtype": str(values.dtype), "zone": name}
+        zoned = isinstance(column.dtype, pd.DatetimeTZDtype)
+        values = (column.dt.tz_convert(None) if zoned else column).to_numpy()
+        return values.view(np.int64), {
+            "kind": "time",
+            "dtype": str(values.dtype),
+            "zone": _zone(column) if zoned else None,
+        }
     if pd.api.types.is_numeric_dtype(column) and not pd.api.types.is_complex_dtype(column):
         values = column.to_numpy(dtype=float, na_value=np.nan) if column.isna().any() else column.to_numpy()
-        return values, {"kind": "number"}
+        return values, {
+            "kind": "number",
+            "dtype": str(
+                column.convert_dtypes().dtype
+                if column.dtype.kind in "iub" and column.hasnans
+                else values.dtype
+            ),
+        }
     if isinstance(column.dtype, pd.CategoricalDtype):
         levels = [_plain(level) for level in column.cat.categories]
         return column.cat.codes.to_numpy(), {
@@ -57,13 +69,27 @@ def _encode(column: pd.Series) -> tuple[np.ndarray, dict[str, Any]]:
 
 def _decode(values: np.ndarray, about: dict[str, Any]) -> pd.Series:
     if about["kind"] == "number":
-        return pd.Series(values)
+        return pd.Series(values).astype(about["dtype"])
+    if about["kind"] == "period":
+        return pd.Series(pd.arrays.PeriodArray(values, dtype=pd.api.types.pandas_dtype(about["dtype"])))
     if about["kind"] == "time":
         times = pd.Series(values.view(about["dtype"]))
         return times if about["zone"] is None else times.dt.tz_localize("UTC").dt.tz_convert(about["zone"])
     if about["kind"] == "category":
         return pd.Series(pd.Categorical.from_codes(values, about["levels"], ordered=about["ordered"]))
     return pd.Series(np.array([*about["levels"], np.nan], dtype=object)[values]).infer_objects()
+
+
+def _zone(column: pd.Series) -> str:
+    """The zone's IANA name, or else its one offset from UTC."""
+    name = getattr(column.dt.tz, "key", None) or getattr(column.dt.tz, "zone", None)
+    offsets = (column.dt.tz_localize(None) - column.dt.tz_convert(None)).dropna().unique()
+    if name is None and len(offsets) > 1:
+        raise StorageError(
+            f"The time zone of {column.name!r} has no name to save. Convert it, as in "
+            "tz_convert('Europe/Rome')."
+        )
+    return name or str(timezone(offsets[0] if len(offsets) else pd.Timedelta(0)))
 
 
 def _plain(value: Any) -> Any:

@@ -1,6 +1,7 @@
 """Times as the user gives them, and as the numbers that kernels see."""
 
 from dataclasses import dataclass
+from datetime import timezone
 
 import numpy as np
 import pandas as pd
@@ -39,7 +40,16 @@ def parse_times(column: pd.Series, date_format: str | None = None) -> pd.Series:
     except ValueError as error:
         raise DataError(f"Column {column.name!r} cannot be read as dates: {error}") from error
     refuse(column, dates.isna(), "which is not a date" + (f" like {date_format!r}" if date_format else ""))
-    return dates
+    return _on_local_clock(text, dates, date_format) if zoned.any() else dates
+
+
+def _on_local_clock(text: pd.Series, instants: pd.Series, date_format: str | None) -> pd.Series:
+    """Times with offsets, in the offset of the earliest. If all show one time of day, that is kept."""
+    local = text.str.replace(r"\s*(?:Z|[-+]\d\d(?::?\d\d)?)$", "", regex=True)
+    clock = pd.to_datetime(local, format=date_format.replace("%z", "").strip() if date_format else "ISO8601")
+    zone = timezone((clock - instants.dt.tz_localize(None)).iloc[instants.argmin()])
+    # Daylight saving makes some days 23 hours long, but they are still days.
+    return clock.dt.tz_localize(zone) if clock.dt.time.nunique() == 1 else instants.dt.tz_convert(zone)
 
 
 def _numeric_times(column: pd.Series) -> pd.Series:

@@ -2,15 +2,24 @@
 
 import copy
 import math
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeGuard
 
 import torch
 from pyro.distributions import TorchDistribution
 from torch import Tensor
-from torch.distributions import Distribution, Transform, constraints
+from torch.distributions import (
+    ComposeTransform,
+    Distribution,
+    Independent,
+    Transform,
+    TransformedDistribution,
+    biject_to,
+    constraints,
+)
 
+from torchst.distributions.covariance import covariances
 from torchst.errors import ModelError
-from torchst.kernels.parameter import Domain, Parameter, double
+from torchst.kernels.parameter import Covariances, Domain, Parameter, as_double, double
 
 _REJECTION_ROUNDS = 2000
 
@@ -26,31 +35,31 @@ class Restricted(TorchDistribution):
 
     def __init__(self, base: Distribution, parameter: Parameter, device: torch.device) -> None:
         self.base, self._name = _converted(base, device), parameter.name
-        own = getattr(self.base.support, "base_constraint", self.base.support)
-        if own.is_discrete or own.event_dim:
-            raise ModelError(f"The prior of {self._name!r} must be continuous on an interval, not {base}.")
-        self._base_shape = self.base.batch_shape + self.base.event_shape
-        if self._base_shape.numel() > 1 and [size for size in self._base_shape if size > 1] != list(
-            parameter.shape
-        ):
+        self._matrices = isinstance(parameter.domain, Covariances)
+        shape, axes = parameter.shape, 2 * self._matrices
+        self._base_shape = torch.Size((*self.base.batch_shape, *self.base.event_shape))
+        own = [size for size in self._base_shape if size > 1]
+        if own != list(shape[len(shape) - len(own) :]) or len(own) < axes:
+            hint = " Use st.distributions.InverseWishart or LKJCovariance." * self._matrices
             raise ModelError(
-                f"{self._name!r} has shape {parameter.shape}, but its prior has shape "
-                f"{tuple(self._base_shape)}."
+                f"{self._name!r} has shape {shape}, but its prior has shape {tuple(self._base_shape)}.{hint}"
             )
-        lower = double(getattr(own, "lower_bound", -math.inf), device).squeeze()
-        upper = double(getattr(own, "upper_bound", math.inf), device).squeeze()
-        self.lower = lower.maximum(double(parameter.domain.lower, device))
-        self.upper = upper.minimum(double(parameter.domain.upper, device))
+        try:
+            domain = (
+                Domain() if self._matrices and self.base.support.event_dim == 2 else support_of(self.base)
+            )
+        except ModelError as error:
+            raise ModelError(f"The prior of {self._name!r} {error}") from None
+        self.lower = double(domain.lower, device).squeeze().maximum(double(parameter.domain.lower, device))
+        self.upper = double(domain.upper, device).squeeze().minimum(double(parameter.domain.upper, device))
         if (self.lower >= self.upper).any():
             raise ModelError(f"The prior of {self._name!r} has no mass in its domain {parameter.domain}.")
-        super().__init__(torch.Size(), torch.Size(parameter.shape), validate_args=False)
-
-    @property
-    def interval(self) -> Domain:
-        return Domain(self.lower, self.upper)
+        super().__init__(torch.Size(), torch.Size(shape), validate_args=False)
 
     @property
     def support(self) -> constraints.Constraint:
+        if self._matrices:
+            return constraints.independent(covariances, len(self.event_shape) - 2)
         below, above = self.lower.isfinite().all(), self.upper.isfinite().all()
         entry: constraints.Constraint
         if below and above:
@@ -60,6 +69,15 @@ class Restricted(TorchDistribution):
         else:
             entry = constraints.less_than(self.upper) if above else constraints.real
         return constraints.independent(entry, len(self.event_shape)) if self.event_shape else entry
+
+    @property
+    def transform(self) -> Transform:
+        """From unconstrained numbers to the support. A transformed prior lends its own coordinates."""
+        if _is_transformed(self.base) and not self.event_shape and not self._base_shape:
+            own = support_of(self.base)
+            if self.lower == own.lower and self.upper == own.upper:
+                return ComposeTransform([biject_to(self.base.base_dist.support), *self.base.transforms])
+        return biject_to(self.support)
 
     def log_prob(self, value: Tensor) -> Tensor:
         if not (self._base_shape or self.event_shape):
@@ -78,6 +96,34 @@ class Restricted(TorchDistribution):
         raise ModelError(
             f"The prior of {self._name!r} has almost no mass in its domain, so it cannot be sampled."
         )
+
+
+def _is_transformed(prior: Distribution) -> TypeGuard[TransformedDistribution]:
+    """Named families such as LogNormal are subclasses too, but know their own support."""
+    return type(prior).__name__ == "TransformedDistribution"
+
+
+def support_of(prior: Distribution) -> Domain:
+    """The interval on which a distribution has mass."""
+    if isinstance(prior, Independent):
+        return support_of(prior.base_dist)
+    own = getattr(prior.support, "base_constraint", prior.support)
+    if own is None or own.is_discrete or own.event_dim:
+        raise ModelError(f"must be continuous on an interval, not {prior}.")
+    ends = [
+        as_double(getattr(own, name, far))
+        for name, far in (("lower_bound", -math.inf), ("upper_bound", math.inf))
+    ]
+    if _is_transformed(prior):
+        # torch reports only the last transform's codomain.
+        inner = support_of(prior.base_dist)
+        ends = [as_double(inner.lower), as_double(inner.upper)]
+        for transform in prior.transforms:
+            ends = [transform(end) for end in ends]
+        ends = [torch.minimum(*ends), torch.maximum(*ends)]
+        if any(end.isnan().any() for end in ends):
+            raise ModelError("has transforms that are not monotone, so its support is unknown.")
+    return Domain(ends[0], ends[1])
 
 
 def _converted(item: Any, device: torch.device) -> Any:

@@ -7,6 +7,7 @@ import pyro.distributions
 from torch import Tensor
 from torch.distributions import Distribution
 
+from torchst import distributions
 from torchst.errors import ModelError, unknown
 from torchst.kernels.parameter import double
 
@@ -20,6 +21,9 @@ _ARGUMENTS = {
     "HalfCauchy": ("scale",),
     "HalfNormal": ("scale",),
     "InverseGamma": ("concentration", "rate"),
+    "InverseUniform": ("low", "high"),
+    "InverseWishart": ("df", "scale"),
+    "LKJCovariance": ("size", "variances", "concentration"),
     "Kumaraswamy": ("concentration1", "concentration0"),
     "Laplace": ("loc", "scale"),
     "LogNormal": ("loc", "scale"),
@@ -43,8 +47,10 @@ def build(spec: Any) -> Any:
     for key in arguments.keys() - set(_ARGUMENTS[name]):
         raise ModelError(unknown(f"argument of {name}:", key, _ARGUMENTS[name]))
     try:
-        return getattr(pyro.distributions, name)(
-            **{k: double(v) for k, v in arguments.items()}, validate_args=True
+        cls = getattr(distributions if name in distributions.__all__ else pyro.distributions, name)
+        return cls(
+            **{k: build(v) if isinstance(v, Mapping) else double(v) for k, v in arguments.items()},
+            validate_args=True,
         )
     except (TypeError, ValueError, RuntimeError) as error:
         raise ModelError(f"Cannot build the prior {dict(spec)}: {error}") from error
@@ -57,13 +63,15 @@ def describe(prior: Distribution | Tensor) -> Any:
     name = family(prior)
     if name not in _ARGUMENTS:
         return None
-    return {"distribution": name} | {key: getattr(prior, key).tolist() for key in _ARGUMENTS[name]}
+    parts = {key: getattr(prior, key) for key in _ARGUMENTS[name]}
+    tables = {key: part if isinstance(part, int) else describe(part) for key, part in parts.items()}
+    return None if any(table is None for table in tables.values()) else {"distribution": name} | tables
 
 
 def family(prior: Distribution) -> str | None:
     """The distribution's name in torch, Pyro or GPyTorch. A user's subclass has none."""
     cls = type(prior)
-    if cls.__module__.partition(".")[0] not in ("torch", "pyro", "gpytorch") or getattr(
+    if cls.__module__.partition(".")[0] not in ("torch", "pyro", "gpytorch", "torchst") or getattr(
         prior, "_transform", None
     ):
         return None

@@ -47,13 +47,14 @@ class ModelSection(_Section):
     formula: str
     name: str | None = None
     options: dict[str, Any] = {}
-    likelihood: str | dict[str, Any] = "gaussian"
+    likelihood: str | dict[str, Any] | None = None
     effects: dict[str, dict[str, Any]] = {}
+    dynamics: dict[str, Any] | None = None
     priors: dict[str, Any] = {}
 
     @model_validator(mode="after")
     def _named_or_composed(self) -> Self:
-        if self.effects if self.name else self.options:
+        if (self.effects or self.dynamics) if self.name else self.options:
             raise ValueError("give either effects, or the name of a model with its options")
         return self
 
@@ -77,6 +78,10 @@ class PredictionSection(_Section):
     draws: Annotated[int, Field(ge=2)] = 1000
 
 
+class EvaluationSection(_Section):
+    criteria: list[str] = []
+
+
 class Config(_Section):
     seed: Annotated[int, Field(ge=0)] = 0
     python_path: list[str] = ["."]
@@ -84,6 +89,7 @@ class Config(_Section):
     model: ModelSection
     inference: InferenceSection = InferenceSection()
     prediction: PredictionSection = PredictionSection()
+    evaluation: EvaluationSection = EvaluationSection()
 
 
 def read_config(path: Path, overrides: Sequence[str] = ()) -> Config:

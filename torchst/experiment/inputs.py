@@ -11,8 +11,10 @@ from torchst.data.columns import label, labels, numbers, parse_numbers, refuse, 
 from torchst.data.data import Data
 from torchst.errors import ConfigError, DataError, DataWarning, unknown, warn
 from torchst.experiment.config import Config, DataSection
-from torchst.kernels.spec import build_argument
 from torchst.model import Model
+from torchst.model.module_spec import build_argument
+from torchst.model.predictor import Predictor
+from torchst.model.problem import Problem
 from torchst.model.spec import model_arguments
 
 _FLAGS = {"true": 1, "false": 0}
@@ -31,12 +33,16 @@ def build_model(config: Config) -> Model:
     sys.path[:0] = config.python_path
     try:
         section = config.model
-        arguments = model_arguments(section.model_dump(), allow_import=True)
+        arguments = model_arguments(section.model_dump(exclude_none=True), allow_import=True)
         if section.name is None:
             return Model(**arguments)
         if section.name not in models.__all__:
             raise ConfigError(unknown("model", section.name, models.__all__))
-        del arguments["effects"]
+        # A named model has its own default likelihood.
+        arguments = {
+            key: arguments[key]
+            for key in ("formula", "priors", *["likelihood"] * (section.likelihood is not None))
+        }
         options = {key: build_argument(value, allow_import=True) for key, value in section.options.items()}
         try:
             return getattr(models, section.name)(**arguments, **options)
@@ -55,7 +61,7 @@ def load_split(section: DataSection, model: Model) -> Split:
     )
     table, formula = data._rows.table, model._formula
     response = formula.response.column
-    require_columns(table, [response, *formula.columns])
+    require_columns(table, [response, *model._columns])
     observed = numbers(table[response])
     missing = np.isnan(observed)
     held_out = _holdout(section, table) & ~missing
@@ -65,7 +71,7 @@ def load_split(section: DataSection, model: Model) -> Split:
         )
     if held_out.any() and (held_out | missing).all():
         raise DataError("The holdout takes every observed response, so there is nothing left to fit.")
-    incomplete = missing & table[list(formula.columns)].isna().any(axis=1).to_numpy()
+    incomplete = missing & table[model._columns].isna().any(axis=1).to_numpy()
     if incomplete.any():
         warn(
             f"{incomplete.sum()} rows lack both the response and a covariate, and are not predicted.",
@@ -73,6 +79,35 @@ def load_split(section: DataSection, model: Model) -> Split:
         )
     masked = table.assign(**{response: np.where(held_out, np.nan, observed)})
     return Split(Data(masked, **data.roles), table[held_out | missing & ~incomplete])
+
+
+def predictable(problem: Problem, unseen: pd.DataFrame) -> pd.DataFrame:
+    """The rows that the fit will be able to predict. A held-out row that it cannot is an error."""
+    held_out = unseen[problem.design.formula.response.column].notna().to_numpy()
+    if held_out.any():
+        _rehearse(problem, unseen[held_out])
+    if held_out.all():
+        return unseen
+    design, reason = problem.design, None
+    started = design.axis.steps(design.data._new_rows(unseen).times) >= float(design.layout.times[0])
+    for kept in (np.ones_like(held_out), held_out | started, held_out):
+        try:
+            if kept.any():
+                _rehearse(problem, unseen[kept])
+            break
+        except DataError as error:
+            reason = reason or error
+    if reason:
+        warn(f"{(~kept).sum()} rows with no response are not predicted. {reason}", DataWarning)
+    return unseen[kept]
+
+
+def _rehearse(problem: Problem, rows: pd.DataFrame) -> None:
+    design = problem.design
+    Predictor(problem, rows, "observation", joint=False)
+    layout = design.with_covariates(design.locate(design.data._new_rows(rows)), design.effect_covariates)
+    for term in problem.terms():
+        term.diagonal(layout)
 
 
 def _holdout(section: DataSection, table: pd.DataFrame) -> np.ndarray:

@@ -14,15 +14,14 @@ from typing import Any
 import pandas as pd
 import tomli_w
 
-from torchst import __version__
-from torchst.errors import StorageError, listing
+from torchst import __version__, evaluate
+from torchst.errors import ConfigError, StorageError, listing, unknown
 from torchst.experiment.config import Config
-from torchst.experiment.inputs import build_model, load_split
+from torchst.experiment.inputs import build_model, load_split, predictable
 from torchst.experiment.report import render_report
 from torchst.inference.diagnostics import QUANTILES
 from torchst.inference.methods import with_defaults
 from torchst.model import Fit
-from torchst.model.predictor import Predictor
 from torchst.model.storage import whole_file
 
 OUTPUTS = ("fit.nc", "config.toml", "summary.csv", "predictions.csv", "metrics.json", "report.html")
@@ -43,13 +42,14 @@ def run_experiment(config: Config, out: Path, progress: bool = True) -> str:
     inference = config.inference
     with _timed(timings, "setup"):
         options = with_defaults(inference.method, inference.model_extra or {})
+        for name in set(config.evaluation.criteria) - set(evaluate.CRITERIA):
+            raise ConfigError(unknown("criterion", name, evaluate.CRITERIA))
         model = build_model(config)
         training, unseen = load_split(config.data, model)
         # Whatever can be refused is refused now, and not after a long fit.
         problem = model._bind(training, inference.solver, inference.device)
-        problem.solver  # noqa: B018
-        if len(unseen):
-            Predictor(problem, unseen, "observation", joint=False)
+        problem.solver_name  # noqa: B018
+        unseen = predictable(problem, unseen)
         _make_folder(out)
     with _timed(timings, "fit"):
         fit = model.fit(
@@ -81,7 +81,12 @@ def run_experiment(config: Config, out: Path, progress: bool = True) -> str:
         else pd.DataFrame(columns=[*unseen.columns, "mean", "sd", *QUANTILES])
     )
     _write(out / "predictions.csv", table.to_csv(index=False))
-    metrics = scores | _facts(fit, held_out, config.seed, timings)
+    with _timed(timings, "evaluate"):
+        options = {"draws": config.prediction.draws, "seed": config.seed}
+        criteria = {
+            name: evaluate.CRITERIA[name](fit, **options).to_dict() for name in config.evaluation.criteria
+        }
+    metrics = scores | {"criteria": criteria} | _facts(fit, held_out, config.seed, timings)
     _write(out / "metrics.json", json.dumps(_finite(metrics), indent=2) + "\n")
     _write(out / "report.html", render_report(fit, prediction if held_out else None, metrics))
     return _account(fit, metrics, out)

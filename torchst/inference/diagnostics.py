@@ -48,6 +48,13 @@ def describe(draws: np.ndarray) -> np.ndarray:
     )
 
 
+def tabulate(draws: np.ndarray) -> pd.DataFrame:
+    """`describe` as a table with a row for each column of the draws. One draw gives only the mean."""
+    with np.errstate(invalid="ignore"):
+        table = describe(draws) if len(draws) > 1 else np.vstack([draws, *[draws * np.nan] * 4])
+    return pd.DataFrame(table.T, columns=["mean", "sd", *QUANTILES])
+
+
 def problems(summary: pd.DataFrame, method: str, diagnostics: Mapping[str, Any]) -> list[str]:
     """Each reason to doubt a fit, with its remedy."""
     found = []

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchst.inference.scaling import Scaling
 from torchst.inference.target import Target
 from torchst.linalg.dense import standard_normal
 
@@ -35,24 +36,28 @@ def init(target: Target, points: Tensor) -> State:
 
 
 def step(
-    target: Target, state: State, root: Tensor, step_size: float, steps: int, generator: torch.Generator
+    target: Target, state: State, root: Scaling, step_size: float, steps: int, generator: torch.Generator
 ) -> tuple[State, Transition]:
-    """Leapfrog with the inverse mass matrix root root' (D, D), then accept or reject each chain."""
-    momentum = standard_normal(state.points.shape, root, generator)
+    """Leapfrog with the inverse mass matrix root root', then accept or reject each chain."""
+    momentum = standard_normal(state.points.shape, state.points, generator)
     energy = momentum.square().sum(1) / 2 - state.log_density
     moved, diverging = state, torch.zeros_like(energy, dtype=torch.bool)
+    force = root.transposed_times(state.gradient)
     for _ in range(steps):
-        momentum = momentum + step_size / 2 * moved.gradient @ root
+        momentum = momentum.add(force, alpha=step_size / 2)
+        points = moved.points.add(root.times(momentum), alpha=step_size)
         # A chain that has diverged waits at its start, where the density is known to be computable.
         moved = init(
-            target,
-            torch.where(diverging[:, None], state.points, moved.points + step_size * momentum @ root.mT),
+            target, torch.where(diverging[:, None], state.points, points) if diverging.any() else points
         )
-        momentum = momentum + step_size / 2 * moved.gradient @ root
+        force = root.transposed_times(moved.gradient)
+        momentum = momentum.add(force, alpha=step_size / 2)
         end_energy = momentum.square().sum(1) / 2 - moved.log_density
         diverging |= ~(end_energy - energy < _DIVERGENT_ERROR)
     acceptance = (energy - end_energy).masked_fill(diverging, -math.inf).clamp_max(0).exp()
-    accepted = torch.rand(len(energy), dtype=root.dtype, device=root.device, generator=generator) < acceptance
+    accepted = (
+        torch.rand(len(energy), dtype=energy.dtype, device=energy.device, generator=generator) < acceptance
+    )
     kept = State(
         *(
             torch.where(accepted.view(-1, *(1,) * (new.dim() - 1)), new, old)

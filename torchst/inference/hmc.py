@@ -13,9 +13,11 @@ from torch import Tensor
 from torchst.errors import ModelError, check_count
 from torchst.inference import hamiltonian
 from torchst.inference.adaptation import MassMatrix, PathLength, StepSize
-from torchst.inference.mode import whiten
+from torchst.inference.mode import sampler_start
 from torchst.inference.target import Result, Run, Target
 from torchst.linalg.dense import standard_normal
+
+_EARLY_STEPS = 24
 
 
 def fit_hmc(
@@ -31,15 +33,21 @@ def fit_hmc(
     """`draws` from each chain after `warmup` iterations, with at most `max_steps` leapfrog steps in each."""
     check_sampler_options(chains, draws, warmup, target_accept)
     check_count("max_steps", max_steps)
-    white, centre, root = whiten(target, run)
+    centre, root = sampler_start(target, run)
+    starts = centre + root.times(dispersed_starts(target.whitened(centre, root), chains, run.generator))
     kernel = BatchedHMC(
-        white, dispersed_starts(white, chains, run.generator), run.generator, target_accept, max_steps
+        target,
+        starts,
+        MassMatrix(target, centre, root, warmup, run.generator),
+        run.generator,
+        target_accept,
+        max_steps,
     )
     with run.bar(f"hmc, {chains} chains", warmup + draws) as bar:
         mcmc = MCMC(kernel, draws, warmup, disable_progbar=True, hook_fn=lambda *_: bar.update())
         mcmc.run()
     stats = {name: torch.stack(rows, dim=1) for name, rows in kernel.stats.items()}
-    points = centre + mcmc.get_samples()["points"].transpose(0, 1) @ root.mT
+    points = mcmc.get_samples()["points"].transpose(0, 1)
     return Result(points, stats, {"divergences": int(stats["diverging"].sum())})
 
 
@@ -74,10 +82,16 @@ class BatchedHMC(MCMCKernel):
     model = None  # Tells Pyro that the points are already unconstrained.
 
     def __init__(
-        self, target: Target, starts: Tensor, generator: torch.Generator, target_accept: float, max_steps: int
+        self,
+        target: Target,
+        starts: Tensor,
+        mass: MassMatrix,
+        generator: torch.Generator,
+        target_accept: float,
+        max_steps: int,
     ) -> None:
         self._target, self._starts, self._generator = target, starts, generator
-        self._target_accept, self._max_steps = target_accept, max_steps
+        self._target_accept, self._max_steps, self._mass = target_accept, max_steps, mass
 
     @property
     def initial_params(self) -> dict[str, Tensor]:
@@ -91,15 +105,16 @@ class BatchedHMC(MCMCKernel):
         self._warmup, self._iteration = warmup_steps, 0
         self._state = hamiltonian.init(self._target, self._starts)
         self._step_size = StepSize(0.5 * self._starts.shape[1] ** -0.25, self._target_accept)
-        self._path = PathLength(2.5)
-        self._mass = MassMatrix(self._target.start, warmup_steps)
+        self._path = PathLength()
         self._jitter = qmc.Halton(1, scramble=False).fast_forward(1)
         self.stats: dict[str, list[Tensor]] = defaultdict(list)
 
     def sample(self, params: dict[str, Tensor]) -> dict[str, Tensor]:
         before, step_size = self._state, self._step_size.value
         length = self._path.value * self._jitter.random().item()
-        steps = min(math.ceil(length / step_size), self._max_steps)
+        # Long paths are wasted until the mass matrix has had its first updates.
+        most = min(_EARLY_STEPS, self._max_steps) if 4 * self._iteration < self._warmup else self._max_steps
+        steps = min(math.ceil(length / step_size), most)
         self._state, move = hamiltonian.step(
             self._target, before, self._mass.root, step_size, steps, self._generator
         )
@@ -117,7 +132,12 @@ class BatchedHMC(MCMCKernel):
 
     def _adapt(self, before: Tensor, move: hamiltonian.Transition, length: float) -> None:
         step_size = self._step_size.value
-        self._path.update(before, move, self._mass.root, length, (1.0, max(1.0, self._max_steps * step_size)))
+        # The parameters mix most slowly, and would be lost among the many latent coordinates.
+        size = self._target.leading or len(self._target.start)
+        start, end = (
+            self._mass.root.solve((x - self._mass.centre)[:, :size]) for x in (before, move.proposal)
+        )
+        self._path.update(start, end, move, length, self._max_steps * step_size)
         self._step_size.update(move.acceptance)
         if self._mass.update(self._iteration, self._state.points):
             self._step_size.settle()

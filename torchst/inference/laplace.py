@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchst.errors import check_count
 from torchst.inference.importance import LEAST_DRAWS, resample, smoothed_weights
-from torchst.inference.mode import curvature_root, find_mode
+from torchst.inference.mode import approximate
 from torchst.inference.target import Result, Run, Target
 from torchst.linalg.dense import standard_normal
 
@@ -16,9 +16,9 @@ _WIDE_SHARE = 0.25
 def fit_laplace(target: Target, run: Run, *, draws: int = 1000) -> Result:
     """Propose `draws` points from the Gaussian at the mode, and resample them by smoothed weights."""
     check_count("draws", draws, LEAST_DRAWS)
-    mode = find_mode(target, run)
+    mode, root = approximate(target, run)
     standard, log_proposal = _propose(draws, target.start, run.generator)
-    points = mode.point + standard @ curvature_root(target, mode.point).mT
+    points = mode.point + root.times(standard)
     with run.bar("importance sampling", draws) as bar:
         log_density = target.values(points, bar.update)
     weights, k_hat = smoothed_weights(log_density - log_proposal)

@@ -1,4 +1,4 @@
-"""The mode of a target, and its curvature there."""
+"""The mode of a target."""
 
 from typing import NamedTuple
 
@@ -9,11 +9,12 @@ from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
 from torchst.errors import NumericalError, check_count
+from torchst.inference.curvature import curvature_scaling
+from torchst.inference.scaling import Scaling
 from torchst.inference.target import Result, Run, Target
 
-_DIFFERENCE_STEP = 1e-4
-# No direction counts as more than ten times wider than the target's own scale.
-_LEAST_CURVATURE = 1e-2
+# A sampler needs only to start near the mode, which over many coordinates is slow to find exactly.
+_LATENT_STEPS = 200
 
 
 class Mode(NamedTuple):
@@ -64,20 +65,29 @@ def find_mode(target: Target, run: Run, steps: int = 1000) -> Mode:
     )
 
 
-def curvature_root(target: Target, point: Tensor) -> Tensor:
-    """R (D, D) with R R' the inverse of the negative Hessian, from differences of the gradient.
+def typical_point(target: Target, run: Run, steps: int = 1000, hold: bool = False) -> Tensor:
+    """The mode; or with `hold` or for a coupled target, that of the latent coordinates alone.
 
-    Flat or wrongly curved directions get a finite width: R only scales a sampler or a proposal.
+    The joint mode of whitened latent coordinates inflates the variances that multiply them, far beyond any
+    typical draw. So there the parameters stay at their start.
     """
-    shifts = _DIFFERENCE_STEP * torch.eye(len(point), dtype=point.dtype, device=point.device)
-    _, gradients = target.values_and_gradients(torch.cat([point - shifts, point + shifts]))
-    hessian = (gradients[: len(point)] - gradients[len(point) :]) / (2 * _DIFFERENCE_STEP)
-    curvatures, axes = torch.linalg.eigh((hessian + hessian.mT) / 2)
-    return axes * curvatures.abs().clamp_min(_LEAST_CURVATURE).rsqrt() @ axes.mT
+    if not (target.latent and (hold or target.coupled)):
+        return find_mode(target, run, steps).point
+    held = target.start[: target.leading]
+    latent = Target(
+        lambda x: target.log_density(torch.cat([held.expand(len(x), -1), x], dim=1)),
+        target.start[len(held) :],
+    )
+    return torch.cat([held, find_mode(latent, run, steps).point])
 
 
-def whiten(target: Target, run: Run) -> tuple[Target, Tensor, Tensor]:
-    """The target in coordinates where its Laplace approximation is N(0, I), with their centre and root."""
-    centre = find_mode(target, run).point
-    root = curvature_root(target, centre)
-    return target.whitened(centre, root), centre, root
+def sampler_start(target: Target, run: Run) -> tuple[Tensor, Scaling]:
+    """A centre and a scaling to begin from."""
+    centre = typical_point(target, run, _LATENT_STEPS if target.latent else 1000)
+    return centre, curvature_scaling(target, centre[None], run.generator)
+
+
+def approximate(target: Target, run: Run) -> tuple[Mode, Scaling]:
+    """The Laplace approximation: the mode, and the root of the covariance that its curvature gives."""
+    mode = find_mode(target, run)
+    return mode, curvature_scaling(target, mode.point[None], run.generator)

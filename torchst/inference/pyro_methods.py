@@ -14,11 +14,12 @@ from torch import Tensor
 from torchst.errors import ModelError, check_count, unknown
 from torchst.inference.hmc import check_sampler_options, dispersed_starts
 from torchst.inference.importance import LEAST_DRAWS, smoothed_weights
-from torchst.inference.mode import whiten
-from torchst.inference.target import Result, Run, Target
+from torchst.inference.mode import sampler_start
+from torchst.inference.target import Result, Run, Target, seeded_from
 
 # Above this dimension, a warm-up has too few draws to estimate a full mass matrix.
 _FULL_MASS_LIMIT = 30
+_GUIDES = ("auto", "full_rank", "diagonal")
 
 
 def fit_nuts(
@@ -32,7 +33,8 @@ def fit_nuts(
 ) -> Result:
     """`draws` from each chain after `warmup` iterations. The chains run one after another."""
     check_sampler_options(chains, draws, warmup, target_accept)
-    white, centre, root = whiten(target, run)
+    centre, root = sampler_start(target, run)
+    white = target.whitened(centre, root)
     points, diverging = [], torch.zeros(chains, draws, dtype=torch.bool, device=centre.device)
 
     def potential(sites: dict[str, Tensor]) -> Tensor:
@@ -52,7 +54,7 @@ def fit_nuts(
             points.append(mcmc.get_samples()["point"])
             diverging[chain, mcmc.diagnostics()["divergences"]["chain 0"]] = True
     return Result(
-        centre + torch.stack(points) @ root.mT,
+        centre + root.times(torch.stack(points)),
         {"diverging": diverging},
         {"divergences": int(diverging.sum())},
     )
@@ -66,28 +68,31 @@ def fit_svi(
     steps: int = 500,
     particles: int = 4,
     learning_rate: float = 0.05,
-    guide: str = "full_rank",
+    guide: str = "auto",
 ) -> Result:
     """A normal guide that starts as the Laplace approximation. The draws are the guide's own.
 
     The "diagonal" guide keeps that approximation's correlations and learns only shifts and scales.
+    "auto" is "full_rank" unless the target has latent coordinates.
     """
     check_count("draws", draws, LEAST_DRAWS)
     check_count("steps", steps)
     check_count("particles", particles)
     if not isinstance(learning_rate, float | int) or not learning_rate > 0:
         raise ModelError(f"learning_rate must be positive, not {learning_rate!r}.")
-    if guide not in ("full_rank", "diagonal"):
-        raise ModelError(unknown("guide", guide, ["full_rank", "diagonal"]))
-    white, centre, root = whiten(target, run)
+    if guide not in _GUIDES:
+        raise ModelError(unknown("guide", guide, _GUIDES))
+    centre, root = sampler_start(target, run)
+    white = target.whitened(centre, root)
     size, zeros = len(centre), white.start
 
     def approximation() -> Any:
-        scale = torch.diag(pyro.param("log_scale", zeros.clone).exp())
-        if guide == "full_rank":
-            # Adam moves every entry at one pace, so a long row must move less for each entry.
-            scale = scale + pyro.param("shear", lambda: zeros.new_zeros(size, size)).tril(-1) / size**0.5
-        return dist.MultivariateNormal(pyro.param("loc", zeros.clone), scale_tril=scale)
+        loc, scale = pyro.param("loc", zeros.clone), pyro.param("log_scale", zeros.clone).exp()
+        if guide == "diagonal" or (guide == "auto" and target.latent):
+            return dist.Normal(loc, scale).to_event(1)
+        # Adam moves every entry at one pace, so a long row must move less for each entry.
+        shear = pyro.param("shear", lambda: zeros.new_zeros(size, size)).tril(-1) / size**0.5
+        return dist.MultivariateNormal(loc, scale_tril=torch.diag(scale) + shear)
 
     def model() -> None:
         points = pyro.sample(
@@ -111,25 +116,16 @@ def fit_svi(
             points = fitted.sample((draws,))
             log_density = white.values(points)
             log_ratios = log_density - fitted.log_prob(points)
-    elbo = float(log_ratios.mean() + root.slogdet()[1])
+    elbo = float(log_ratios.mean() + root.logdet)
     diagnostics = {"k_hat": smoothed_weights(log_ratios)[1], "elbo": elbo}
-    return Result((centre + points @ root.mT)[None], {"lp": log_density[None]}, diagnostics)
+    return Result((centre + root.times(points))[None], {"lp": log_density[None]}, diagnostics)
 
 
 @contextmanager
 def _isolated(run: Run) -> Iterator[None]:
     """Seed Pyro and give it an empty parameter store, and put back both afterwards."""
     device = run.generator.device
-    seed = int(torch.randint(2**62, (), generator=run.generator, device=device))
     # Pyro makes some tensors on the default device, so that must be the target's.
     on_device = nullcontext() if torch.get_default_device() == device else device
-    with (
-        torch.random.fork_rng([device] if device.type == "cuda" else []),
-        pyro.get_param_store().scope(),
-        on_device,
-    ):
-        torch.default_generator.manual_seed(seed)
-        if device.type == "cuda":
-            with torch.cuda.device(device):
-                torch.cuda.manual_seed(seed)
+    with seeded_from(run.generator), pyro.get_param_store().scope(), on_device:
         yield

@@ -2,7 +2,8 @@
 
 import math
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -11,7 +12,8 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from torchst.errors import check_count
+from torchst.errors import NumericalError, check_count
+from torchst.inference.scaling import Scaling
 
 
 @dataclass(frozen=True)
@@ -19,12 +21,25 @@ class Target:
     """A log density on R^D, up to a constant, from points (B, D) to values (B,).
 
     Its coordinates are on a scale of about 1 around `start` (D,). At most `batch_size` points fit
-    in memory at once.
+    in memory at once. The last `latent` coordinates are many and about independent, unless they are
+    `coupled`: then their curvature is far from diagonal, and differs between the mode and typical draws.
     """
 
     log_density: Callable[[Tensor], Tensor]
     start: Tensor
     batch_size: int = 256
+    latent: int = 0
+    coupled: bool = False
+
+    @property
+    def leading(self) -> int:
+        """How many coordinates come before the latent ones."""
+        return len(self.start) - self.latent
+
+    @property
+    def full(self) -> int:
+        """How many coordinates a scaling should correlate."""
+        return len(self.start) if self.coupled else self.leading
 
     def values(self, points: Tensor, tick: Callable[[int], Any] | None = None) -> Tensor:
         """The log density (B,), with -inf wherever it cannot be computed."""
@@ -47,10 +62,12 @@ class Target:
         values, gradients = self.values_and_gradients(points)
         return values + (gradients * (points - points.detach())).sum(-1)
 
-    def whitened(self, centre: Tensor, root: Tensor) -> "Target":
+    def whitened(self, centre: Tensor, root: Scaling) -> "Target":
         """The density of u, where the point is centre + root u."""
         return replace(
-            self, log_density=lambda u: self.log_density(centre + u @ root.mT), start=torch.zeros_like(centre)
+            self,
+            log_density=lambda u: self.log_density(centre + root.times(u)),
+            start=torch.zeros_like(centre),
         )
 
     def _evaluate(self, points: Tensor, with_gradient: bool) -> tuple[Tensor, Tensor]:
@@ -63,7 +80,7 @@ class Target:
                     if with_gradient
                     else torch.zeros_like(points)
                 )
-        except torch.linalg.LinAlgError:
+        except (torch.linalg.LinAlgError, NumericalError):
             # LAPACK fails for the whole batch, so find out which points are to blame.
             if len(points) == 1:
                 return points.new_full((1,), -math.inf), torch.zeros_like(points)
@@ -100,3 +117,16 @@ class Run:
         """A progress bar that shows after `delay` seconds, and updates rarely when it goes to a log."""
         interval = 0.2 if sys.stderr.isatty() or "ipykernel" in sys.modules else 10
         return tqdm(desc=label, total=total, disable=not self.progress, mininterval=interval, delay=delay)
+
+
+@contextmanager
+def seeded_from(generator: torch.Generator) -> Iterator[None]:
+    """Seed torch's global generators, which distributions and Pyro use, and put them back afterwards."""
+    device = generator.device
+    seed = int(torch.randint(2**62, (), generator=generator, device=device))
+    with torch.random.fork_rng([device] if device.type == "cuda" else []):
+        torch.default_generator.manual_seed(seed)
+        if device.type == "cuda":
+            with torch.cuda.device(device):
+                torch.cuda.manual_seed(seed)
+        yield

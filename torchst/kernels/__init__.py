@@ -1,5 +1,6 @@
 """Correlation functions, as ordinary GPyTorch kernels."""
 
+from torchst.kernels.amplitude import Amplitude
 from torchst.kernels.basic import IID, Constant, Spherical
 from torchst.kernels.matern import Matern
 from torchst.kernels.mercer import Mercer
@@ -13,6 +14,7 @@ from torchst.kernels.warped import Anisotropic, Lagrangian
 __all__ = [
     "AR1",
     "IID",
+    "Amplitude",
     "Anisotropic",
     "Constant",
     "CressieHuang",

@@ -1,17 +1,16 @@
 """The base class of the built-in kernels."""
 
-import math
 from collections.abc import Callable
 from typing import Any
 
 import gpytorch
 import torch
-from gpytorch.constraints import GreaterThan, Interval
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torchst.errors import ModelError, unknown
-from torchst.kernels.parameter import Domain, Parameter, axes_of, double, length_prior, vague_prior
+from torchst.errors import ModelError
+from torchst.kernels.declared import Declared
+from torchst.kernels.parameter import Domain, length_prior
 
 _GPYTORCH_OPTIONS = ("batch_shape", "active_dims")
 
@@ -36,13 +35,8 @@ def require_kernel(kernel: object, role: str) -> None:
         raise ModelError(f"{role} must be a GPyTorch kernel, not {kernel!r}.{hint}")
 
 
-class Builtin(gpytorch.kernels.Kernel):
-    """A kernel that can describe itself, so that a saved fit can rebuild it.
-
-    A subclass passes its parameters as `name=(start, placeholder, domain)`. The placeholder stands
-    in when the user gave no start; a model then starts from the data's scale instead. As in
-    GPyTorch, `options` may hold `batch_shape`, `active_dims`, `<name>_prior` and `<name>_constraint`.
-    """
+class Builtin(Declared, gpytorch.kernels.Kernel):
+    """A built-in kernel. Its `options` may also hold GPyTorch's `batch_shape` and `active_dims`."""
 
     stationary_in_time = True
     # Whether the last input column is time, and whether the others must be two planar coordinates.
@@ -50,139 +44,26 @@ class Builtin(gpytorch.kernels.Kernel):
     needs_plane = False
 
     def __init__(self, options: dict[str, Any], **parameters: tuple[Any, Any, Domain]) -> None:
-        allowed = [
-            *_GPYTORCH_OPTIONS,
-            *(f"{name}_{kind}" for name in parameters for kind in ("prior", "constraint")),
-        ]
-        for option in options.keys() - allowed:
-            raise ModelError(unknown(f"argument of {type(self).__name__}:", option, [*parameters, *allowed]))
         super().__init__(**{name: options[name] for name in _GPYTORCH_OPTIONS if name in options})
         self.has_lengthscale = "lengthscale" in parameters
-        self.domains: dict[str, Domain] = {}
-        self.constrained_by_user = {
-            name for name in parameters if options.get(f"{name}_constraint") is not None
-        }
-        self._placeholders: dict[str, Tensor] = {}
-        for name, (start, placeholder, domain) in parameters.items():
-            self._add_parameter(name, start, double(placeholder), domain, options.get(f"{name}_constraint"))
-            if options.get(f"{name}_prior") is not None:
-                self.register_prior(f"{name}_prior", options[f"{name}_prior"], name)
-
-    def settings(self) -> dict[str, Any]:
-        """The constructor's arguments that are not parameters."""
-        return {}
-
-    def adapt(self, x: Tensor) -> None:
-        """Take what the kernel needs from the observed inputs x (N, d). Models call it on a copy."""
-
-    def inputs_of(self, child: str, x: Tensor) -> Tensor:
-        """The columns of x that the named sub-kernel sees."""
-        return x
+        self.declare(options, parameters, _GPYTORCH_OPTIONS)
 
     def default_prior(self, name: str, x: Tensor) -> Distribution:
-        """The default prior of a parameter, given the observed inputs x (N, d)."""
         if name in ("lengthscale", "timescale"):
             return length_prior(space_and_time(x)[name == "timescale"] if self.is_joint else x)
-        return vague_prior(self.domains[name], x.new_ones(()))
-
-    def parameter(self, name: str, full_name: str, x: Tensor) -> Parameter:
-        """What a model needs to know of a parameter, given the observed inputs x (N, d)."""
-        value = getattr(self, name).detach().squeeze()
-        start = value if self.has_start(name) else None
-        return Parameter(
-            full_name, self.domains[name], self.default_prior(name, x), axes_of(full_name, value), start
-        )
-
-    def narrow(self, name: str, lower: float | Tensor, upper: float | Tensor) -> None:
-        """Shrink a parameter's interval to what the data allow."""
-        old, value, given = self.domains[name], getattr(self, name).detach(), self.has_start(name)
-        new = Domain(max(float(old.lower), float(lower)), min(float(old.upper), float(upper)), old.brackets)
-        if new == old:
-            return
-        if given and not new.holds(value):
-            raise ModelError(
-                f"For these data, {type(self).__name__}'s {name} must lie in {new}, not "
-                f"{value.squeeze().tolist()}."
-            )
-        self.domains[name] = new
-        self.register_constraint(f"raw_{name}", _constraint(new).to(value))
-        setattr(self, name, value if given else (new.lower + new.upper) / 2)
-        if not given:
-            self._placeholders[name] = getattr(self, f"raw_{name}").detach().clone()
-
-    def resize(self, name: str, size: int) -> None:
-        """Give a vector that has no starting value another length."""
-        raw = getattr(self, f"raw_{name}")
-        raw.data = raw.data[..., :1].repeat_interleave(size, dim=-1)
-        self._placeholders[name] = raw.detach().clone()
+        return super().default_prior(name, x)
 
     def scalar(self, name: str, like: Tensor, diag: bool) -> Tensor:
         """A parameter, to broadcast against (..., N, M), or with `diag` against (..., N)."""
         value = getattr(self, name).to(like)
         return value[..., 0] if diag else value
 
-    def has_start(self, name: str) -> bool:
-        """Whether the parameter has a value from the user."""
-        raw = getattr(self, f"raw_{name}")
-        return name not in self._placeholders or not torch.equal(
-            raw.detach(), self._placeholders[name].to(raw)
-        )
-
-    def __getattr__(self, name: str) -> Any:
-        if name in self.__dict__.get("domains", ()):
-            raw, constraint = self._parameters[f"raw_{name}"], self._constraints.get(f"raw_{name}_constraint")
-            return raw if constraint is None else constraint.transform(raw)
-        return super().__getattr__(name)
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        if name not in self.__dict__.get("domains", ()):
-            return super().__setattr__(name, value)
-        raw, constraint = self._parameters[f"raw_{name}"], self._constraints.get(f"raw_{name}_constraint")
-        label = f"{type(self).__name__}'s {name}"
-        try:
-            number = double(value, raw.device).detach().expand_as(raw)
-        except (TypeError, ValueError, RuntimeError) as error:
-            wanted = "a number" if raw.shape[-1] == 1 else f"{raw.shape[-1]} numbers"
-            raise ModelError(f"{label} must be {wanted}, not {value!r}.") from error
-        if not self.domains[name].holds(number):
-            raise ModelError(f"{label} must lie in {self.domains[name]}, not {value}.")
-        with torch.no_grad():
-            raw.copy_(number if constraint is None else constraint.inverse_transform(number))
-
-    def _add_parameter(
-        self, name: str, start: Any, placeholder: Tensor, domain: Domain, constraint: Any
-    ) -> None:
-        raw = torch.zeros(*self.batch_shape, 1, placeholder.numel(), dtype=torch.float64, device="cpu")
-        self.register_parameter(f"raw_{name}", torch.nn.Parameter(raw))
-        if constraint is not None:
-            lower, upper = (
-                max(domain.lower, float(constraint.lower_bound)),
-                min(domain.upper, float(constraint.upper_bound)),
-            )
-            domain = Domain(lower, upper)
-        elif domain.lower > -math.inf:
-            constraint = _constraint(domain)
-        if constraint is not None:
-            self.register_constraint(f"raw_{name}", constraint)
-        self.domains[name] = domain
-        if start is not None or domain.holds(placeholder):
-            setattr(self, name, placeholder if start is None else start)
-        if start is None:
-            self._placeholders[name] = raw.clone()
-
-
-def _constraint(domain: Domain) -> Interval:
-    with torch.device("cpu"):
-        constraint = (
-            Interval(domain.lower, domain.upper) if domain.upper < math.inf else GreaterThan(domain.lower)
-        )
-    # GPyTorch rounds the bounds to float32, which could put 2/3 outside its own interval.
-    constraint.lower_bound, constraint.upper_bound = double(domain.lower), double(domain.upper)
-    return constraint
-
 
 class Correlation(Builtin):
     """A kernel that is a formula in distances and lags, which a fit computes only once."""
+
+    # Whether the formula is cheap with other parameter values in every row.
+    broadcasts = True
 
     def prepare(self, x1: Tensor, x2: Tensor) -> Callable[..., Tensor]:
         """The function from parameters, as keywords, to the matrix (..., N, M) between x1 and x2."""

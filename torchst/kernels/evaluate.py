@@ -61,6 +61,32 @@ def prepare(kernel: Kernel, x1: Tensor, x2: Tensor) -> Evaluator:
     return evaluate
 
 
+def prepare_by_row(kernel: Kernel, x1: Tensor, x2: Tensor, group: Tensor) -> Evaluator:
+    """As `prepare`, for values (B, P, *shape) of which each row of x1 takes the entry `group` (..., N)."""
+    whole = prepare(kernel, x1, x2)
+    plain = type(kernel).forward is Correlation.forward and kernel.active_dims is None and kernel.broadcasts
+    formula = kernel.prepare(x1, x2) if plain else None
+    rows, columns = x1.reshape(-1, 1, x1.shape[-1]), x2.reshape(-1, *x2.shape[-2:])
+    pieces: dict[int, tuple[Tensor, Evaluator]] = {}
+
+    def evaluate(values: Values) -> Tensor:
+        if all(value.shape[1] == 1 for value in values.values()):
+            return whole({name: value[:, 0] for name, value in values.items()})
+        if formula is not None:
+            return formula(**{name: value[:, group, None] for name, value in values.items()})
+        for entry in () if pieces else group.unique().tolist():
+            members = (group.flatten() == entry).nonzero()[:, 0]
+            pieces[entry] = members, prepare(kernel, rows[members], columns[members // x1.shape[-2]])
+        parts = [
+            part({name: value[:, entry] for name, value in values.items()})
+            for entry, (_, part) in pieces.items()
+        ]
+        order = torch.cat([members for members, _ in pieces.values()]).argsort()
+        return torch.cat(parts, dim=1)[:, order].reshape(-1, *x1.shape[:-1], x2.shape[-2])
+
+    return evaluate
+
+
 class _Dense(nn.Module):
     """Evaluates at once: a lazy result would outlive the substituted parameters."""
 

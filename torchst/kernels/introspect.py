@@ -4,12 +4,13 @@ import copy
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+import gpytorch
 import torch
-from gpytorch.kernels import Kernel, ScaleKernel
+from gpytorch.kernels import Kernel, PeriodicKernel, RFFKernel, ScaleKernel
 from torch import Tensor, nn
 
 from torchst.errors import ModelError
-from torchst.kernels.base import Builtin
+from torchst.kernels.declared import Declared
 from torchst.kernels.parameter import Domain, Parameter, axes_of, double, length_prior, vague_prior
 
 _LENGTHS = ("lengthscale", "period_length")
@@ -39,24 +40,34 @@ class Slot(NamedTuple):
 
 
 def slots(kernel: nn.Module) -> Iterator[Slot]:
-    """Every parameter of a kernel and its parts. `raw_rate` is named `rate`."""
+    """Every parameter of a kernel and its parts.
+
+    `raw_rate` is named `rate`; `variance` is the effect's name.
+    """
     for path, raw in kernel.named_parameters():
         owner, dot, raw_name = path.rpartition(".")
         module = kernel.get_submodule(owner)
         constraint = getattr(module, f"{raw_name}_constraint", None)
-        yield Slot(owner + dot + raw_name.removeprefix("raw_"), path, module, raw, constraint)
+        name = raw_name.removeprefix("raw_")
+        yield Slot(
+            owner + dot + ("kernel_variance" if name == "variance" else name), path, module, raw, constraint
+        )
 
 
 def adapted_copy(kernel: Kernel, x: Tensor) -> Kernel:
     """A copy with the dtype and device of the observed inputs x (N, d), and adapted to them."""
-    if kernel.batch_shape:
+    if getattr(kernel, "batch_shape", ()):
         raise ModelError(
             f"A model batches its own parameters. Build {type(kernel).__name__} with no batch_shape."
         )
     kernel = copy.deepcopy(kernel).to(x)
     for module, inputs in _walk(kernel, x):
-        if isinstance(module, Builtin):
+        if isinstance(module, Declared):
             module.adapt(inputs)
+        elif isinstance(module, RFFKernel) and not hasattr(module, "randn_weights"):
+            raise ModelError(
+                "Give RFFKernel its num_dims, so that it draws its features once and not for each fit."
+            )
     return kernel
 
 
@@ -85,7 +96,7 @@ def declared_priors(kernel: Kernel) -> dict[str, Any]:
         for index, slot in enumerate(found):
             slot.raw.fill_(0.3 + index / 7)
     priors = {}
-    for label, module, prior, closure, _ in kernel.named_priors():
+    for label, module, prior, closure, _ in gpytorch.Module.named_priors(kernel):
         if getattr(prior, "built_in", False):
             continue
         target = closure(module).detach().squeeze()
@@ -109,22 +120,23 @@ def _walk(module: nn.Module, x: Tensor) -> Iterator[tuple[nn.Module, Tensor]]:
     x = x if isinstance(module, ScaleKernel) else _select(module, x)
     yield module, x
     for name, child in module.named_children():
-        yield from _walk(child, module.inputs_of(name, x) if isinstance(module, Builtin) else x)
+        yield from _walk(child, module.inputs_of(name, x) if isinstance(module, Declared) else x)
 
 
 def _select(module: nn.Module, x: Tensor) -> Tensor:
     columns = getattr(module, "active_dims", None)
-    if columns is not None and columns.max() >= x.shape[-1]:
+    if columns is not None and (columns.dim() != 1 or not len(columns) or columns.max() >= x.shape[-1]):
         raise ModelError(
-            f"{type(module).__name__} has active_dims {columns.tolist()} but gets {x.shape[-1]} columns."
+            f"{type(module).__name__} has active_dims {columns.tolist()}, but needs a list among "
+            f"{x.shape[-1]} columns."
         )
     return x if columns is None else x[..., columns]
 
 
 def _parameter(slot: Slot, x: Tensor, name: str) -> Parameter:
     module, value = slot.module, slot.value.detach()
-    if isinstance(module, Builtin) and (
-        slot.local_name in module.domains or type(module).parameter is not Builtin.parameter
+    if isinstance(module, Declared) and (
+        slot.local_name in module.domains or slot.raw is getattr(module, "u", None)
     ):
         return module.parameter(slot.local_name, name, x)
     axes = axes_of(name, value)
@@ -133,7 +145,9 @@ def _parameter(slot: Slot, x: Tensor, name: str) -> Parameter:
         domain = Domain(
             slot.constraint.lower_bound.squeeze().to(x), slot.constraint.upper_bound.squeeze().to(x)
         )
-    if slot.local_name in _LENGTHS and value.shape in ((), x.shape[-1:]):
+    # PeriodicKernel's lengthscale has no unit.
+    unitless = isinstance(module, PeriodicKernel) and slot.local_name == "lengthscale"
+    if not unitless and slot.local_name in _LENGTHS and value.shape in ((), x.shape[-1:]):
         # GPyTorch's raw parameters start at zero, which says nothing about the data's units.
         return Parameter(
             name, domain, length_prior(x, by_column=bool(axes)), axes, value if slot.raw.any() else None

@@ -36,6 +36,7 @@ class WithSmoothness(Correlation):
         if isinstance(nu, bool) or not isinstance(nu, Real) or not float(nu) > 0:
             raise ModelError(f"{type(self).__name__}'s nu must be a positive number or inf, not {nu!r}.")
         super().__init__(options, **parameters, **({"nu": (nu, 1.0, POSITIVE)} if estimate_nu else {}))
+        self.broadcasts = not estimate_nu
         if not estimate_nu:
             self.nu = float(nu)
 

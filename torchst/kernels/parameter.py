@@ -31,6 +31,11 @@ def double(value: object, device: torch.device | str = "cpu") -> Tensor:
     return torch.as_tensor(value, dtype=torch.float64, device=device)
 
 
+def as_double(value: object) -> Tensor:
+    """A tensor as it is, or anything else as float64."""
+    return value if isinstance(value, Tensor) and value.is_floating_point() else double(value)
+
+
 @dataclass(frozen=True)
 class Domain:
     """An interval of valid values. `brackets` says which ends belong to it."""
@@ -38,6 +43,11 @@ class Domain:
     lower: float | Tensor = -math.inf
     upper: float | Tensor = math.inf
     brackets: str = "()"
+    note: str = field(default="", compare=False)
+
+    def refusal(self, subject: str, value: Tensor) -> str:
+        """The message for a value outside the domain."""
+        return f"{subject} must lie in {self}, not {value.detach().cpu().numpy()}. {self.note}".strip()
 
     def holds(self, value: Tensor) -> bool:
         number = value.item() if value.numel() == 1 else value  # Python compares one number much faster.
@@ -51,6 +61,19 @@ class Domain:
             f"{end:g}" if isinstance(end, float | int) else end.tolist() for end in (self.lower, self.upper)
         )
         return f"{self.brackets[0]}{lower}, {upper}{self.brackets[1]}"
+
+
+class Covariances(Domain):
+    """Symmetric positive definite matrices, on the last two axes."""
+
+    def holds(self, value: Tensor) -> bool:
+        return (
+            torch.allclose(value, value.mT, rtol=1e-9, atol=0)
+            and not torch.linalg.cholesky_ex(value)[1].any()
+        )
+
+    def __str__(self) -> str:
+        return "the symmetric positive definite matrices"
 
 
 POSITIVE = Domain(0.0)
@@ -90,6 +113,8 @@ class Parameter:
 
     def quantile(self, level: float, device: torch.device) -> Tensor:
         """A quantile of the default prior, in the parameter's shape."""
+        if isinstance(self.domain, Covariances):
+            return torch.diag_embed(self.default.variances.icdf(double(level, device))).expand(self.shape)  # type: ignore[attr-defined]
         return self.default.icdf(double(level, device)).expand(self.shape)
 
 

@@ -1,6 +1,8 @@
 """Kernels of processes in one dimension."""
 
+import math
 from collections.abc import Callable
+from numbers import Real
 from typing import Any
 
 import torch
@@ -11,11 +13,21 @@ from torchst.errors import DataError, ModelError, unknown
 from torchst.kernels.base import Correlation
 from torchst.kernels.parameter import Domain, double, spacing_and_extent
 
+# At this spacing, the smallest float as rho still leaves neighbours a correlation of 0.03.
+_LEAST_SPACING = 0.005
+NEGATIVE_RHO = (
+    "A recursion with a negative rho has only whole times. Use those, or give rho a prior on (0, 1)."
+)
+
 
 class _Process(Correlation):
     """A process that may start from zero at an origin."""
 
     def __init__(self, origin: float | None, options: dict[str, Any], **parameters: Any) -> None:
+        if not isinstance(origin, Real | None):
+            raise ModelError(
+                f"origin is a number, in time steps from the first date if times are dates, not {origin!r}."
+            )
         super().__init__(options, **parameters)
         self.origin = origin
         self._origin = 0.0 if origin is None else float(origin)
@@ -47,6 +59,8 @@ class _Process(Correlation):
 class AR1(_Process):
     """k = rho^|t - t'|, with rho in (-1, 1) at whole lags and in (0, 1) otherwise.
 
+    To predict between whole times, a negative rho takes the continuous form |rho|^u cos(pi u).
+
     With `start="innovation"` the process is zero at `origin`, and k is that times
     (1 - rho^(2 s)) / (1 - rho^2) with s = min(t, t') - origin: innovations have unit variance.
     `origin` is as for `RandomWalk`. Inputs (..., N, 1) and (..., M, 1) give (..., N, M).
@@ -73,10 +87,18 @@ class AR1(_Process):
         super().adapt(x)
         if not _snap(x - x.min())[1]:
             self.narrow("rho", 0.0, 1.0)
+        spacing = spacing_and_extent(x)[0]
+        if spacing < _LEAST_SPACING:
+            raise ModelError(
+                f"These times are {spacing:.2g} time units apart, so AR1's rho, the correlation over a "
+                "whole unit, "
+                "would be too small for a float. Use Matern(0.5), the same process, or give times in a "
+                "smaller unit."
+            )
 
     def default_prior(self, name: str, x: Tensor) -> Distribution:
         steps, whole = _snap(x.flatten().unique().diff())
-        if whole and (len(steps) == 0 or steps.min() == 1):
+        if whole and (len(steps) == 0 or steps.median() == 1):
             return Uniform(double(-1, x.device), double(1, x.device))
         # The correlation between neighbouring times is uniform, whatever the unit of time.
         neighbours = Uniform(double(0, x.device), double(1, x.device))
@@ -93,11 +115,8 @@ class AR1(_Process):
 
         def evaluate(rho: Tensor) -> Tensor:
             if not whole and (rho < 0).any():
-                raise ModelError(
-                    "AR1 with a negative rho is undefined at lags that are not whole numbers. "
-                    "Use whole times, or give rho a prior or constraint on (0, 1)."
-                )
-            if steps is None or rho.shape[-steps.dim() :].numel() > 1:
+                correlation = rho.abs() ** lag * torch.where(rho < 0, (math.pi * lag).cos(), 1)
+            elif steps is None or rho.shape[-steps.dim() :].numel() > 1:
                 correlation = rho**lag
             else:
                 powers = rho.reshape(-1, 1) ** torch.arange(longest + 1, dtype=lag.dtype, device=lag.device)
@@ -106,6 +125,8 @@ class AR1(_Process):
                 )
             if elapsed is None:
                 return correlation
+            if not whole and (rho < 0).any():
+                raise ModelError(NEGATIVE_RHO)
             return correlation * (1 - rho.square() ** elapsed) / (1 - rho.square())
 
         return evaluate

@@ -1,5 +1,22 @@
 """Batched, differentiable tensor functions. Results take device and dtype from the inputs."""
 
 from torchst.linalg.kronecker import kron_logdet, kron_matmul, kron_sample, kron_solve
+from torchst.linalg.state_space import (
+    StateSpace,
+    kalman_filter,
+    kalman_log_likelihood,
+    kalman_sample,
+    kalman_smoother,
+)
 
-__all__ = ["kron_logdet", "kron_matmul", "kron_sample", "kron_solve"]
+__all__ = [
+    "StateSpace",
+    "kalman_filter",
+    "kalman_log_likelihood",
+    "kalman_sample",
+    "kalman_smoother",
+    "kron_logdet",
+    "kron_matmul",
+    "kron_sample",
+    "kron_solve",
+]

@@ -54,6 +54,11 @@ def matrix_root(matrix: Tensor, scale: Tensor | None = None) -> Tensor:
     return _SymmetricRoot.apply(matrix, scale) if failed.any() else lower
 
 
+def symmetric_root(matrix: Tensor) -> Tensor:
+    """The symmetric square root, which unlike `matrix_root` changes smoothly as a matrix becomes singular."""
+    return _SymmetricRoot.apply(matrix, None)
+
+
 class _CholeskyGram(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, matrix: Tensor, vectors: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,25 +1,100 @@
 """A latent term of the linear predictor."""
 
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
+from typing import Any
 
+import numpy as np
 from gpytorch.kernels import Kernel
+from torch import nn
 
-from torchst.errors import ModelError
+from torchst.data.formula import Terms
+from torchst.errors import ModelError, check_count
+from torchst.kernels import IID
 from torchst.kernels.base import require_kernel
+from torchst.kernels.evaluate import factors
+from torchst.solvers.chain import is_markov
 
 
 @dataclass(frozen=True)
 class Effect:
     """A zero-mean Gaussian process with covariance `<name>.variance` times the kernel.
 
-    Each replicate of the data has its own independent copy, unless the effect is `shared`.
+    Args:
+        shared: Whether all replicates have the same copy of it, and not one each.
+        covariates: The right side of a formula, such as "1 + x", or a list of columns. Each gets its own
+            coefficient process. Several have the matrix `<name>.covariance` in place of the variance.
+        correlated: False makes those processes independent, with a vector of variances.
+        by_component: Kernel parameters that differ between the independent processes that the covariance's
+            Cholesky factor mixes. True means those of the space factor, or all of a joint kernel.
+        by_period: Parameters that differ between periods, such as ["variance", "space.lengthscale"]. They
+            belong to that period's innovation. True means the variance and those of the space factor.
+        knots: A number of knots, or their coordinates, for a low-rank form.
+        propagator: A module from `torchst.propagators`, or your own. The kernel is then that of the
+            innovations: `Separable(space, IID())`.
     """
 
     kernel: Kernel
     _: KW_ONLY
     shared: bool = False
+    covariates: str | Sequence[str] | None = None
+    correlated: bool = True
+    by_component: bool | Sequence[str] = False
+    by_period: bool | Sequence[str] = False
+    knots: Any = None
+    propagator: nn.Module | None = None
 
     def __post_init__(self) -> None:
         require_kernel(self.kernel, "An effect")
-        if not isinstance(self.shared, bool):
-            raise ModelError(f"An effect's `shared` must be true or false, not {self.shared!r}.")
+        for option in ("shared", "correlated"):
+            if not isinstance(getattr(self, option), bool):
+                raise ModelError(
+                    f"An effect's `{option}` must be true or false, not {getattr(self, option)!r}."
+                )
+        for option in ("by_component", "by_period"):
+            names = getattr(self, option)
+            if not isinstance(names, bool) and not (
+                isinstance(names, list | tuple) and all(isinstance(n, str) for n in names)
+            ):
+                raise ModelError(
+                    f"An effect's `{option}` must be true, false or a list of names, not {names!r}."
+                )
+        if self.terms is None and self.by_component:
+            raise ModelError("by_component needs covariates.")
+        if (self.by_period or self.knots is not None) and not is_markov(self.kernel):
+            raise ModelError(
+                "by_period and knots need a Separable kernel whose time factor is IID, RandomWalk, AR1, "
+                "Matern(0.5) or Constant."
+            )
+        if self.knots is not None:
+            self._check_knots()
+        if self.propagator is not None:
+            if not isinstance(self.propagator, nn.Module):
+                raise ModelError(f"A propagator must be a torch.nn.Module, not {self.propagator!r}.")
+            if not (factors(self.kernel) and type(self.kernel.time) is IID):
+                raise ModelError(
+                    "With a propagator, the kernel is that of the innovations: Separable(space, IID())."
+                )
+
+    @property
+    def terms(self) -> Terms | None:
+        """The covariates, parsed."""
+        if self.covariates is None or isinstance(self.covariates, str):
+            return None if self.covariates is None else Terms(self.covariates)
+        if not isinstance(self.covariates, list | tuple):
+            raise ModelError(
+                f"covariates must be text such as '1 + x', or a list of columns, not {self.covariates!r}."
+            )
+        return Terms(" + ".join(["0", *(f"`{column}`" for column in self.covariates)]))
+
+    def _check_knots(self) -> None:
+        if self.covariates is not None or self.propagator is not None:
+            raise ModelError("An effect on knots cannot also have covariates or a propagator.")
+        try:
+            coordinates = np.array(self.knots, dtype=float)
+        except (TypeError, ValueError) as error:
+            raise ModelError(f"knots must be a number, or a row of coordinates for each: {error}") from error
+        if coordinates.ndim:
+            object.__setattr__(self, "knots", coordinates.reshape(len(coordinates), -1).tolist())
+        else:
+            check_count("knots", self.knots)

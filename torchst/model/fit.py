@@ -22,9 +22,9 @@ from torchst.model.posterior import flat_draws, read_draws
 from torchst.model.prediction import Prediction
 from torchst.model.predictor import KINDS, Predictor
 from torchst.model.problem import Problem
+from torchst.model.ranges import effective_ranges
 from torchst.model.tesd import tesd
-from torchst.model.values import select
-from torchst.solvers.system import NOISE
+from torchst.model.values import batch_count, select
 
 if TYPE_CHECKING:
     from torchst.model.model import Model
@@ -60,8 +60,8 @@ class Fit:
         self.model, self.posterior = model, posterior
         self.data: Data = problem.design.data
         self.method, self.diagnostics = record.method, record.diagnostics
-        self.solver: str = problem.solver.name
-        self.exact: bool = problem.solver.exact
+        self.solver: str = problem.solver_name
+        self.exact: bool = problem.exact
         self._problem, self._record = problem, record
         self._draws = read_draws(problem, posterior)
 
@@ -79,7 +79,8 @@ class Fit:
 
         Coefficients that were integrated out are left out, so that `condition` integrates them too.
         """
-        draws = {name: value for name, value in self._draws.items() if name not in self._record.integrated}
+        left_out = {*self._record.integrated, *self._problem.states}
+        draws = {name: value for name, value in self._draws.items() if name not in left_out}
         medians = {name: np.median(value.cpu().numpy(), axis=0) for name, value in draws.items()}
         return {name: value if value.ndim else float(value) for name, value in medians.items()}
 
@@ -122,9 +123,42 @@ class Fit:
         joint: bool | None = None,
         progress: bool = True,
     ) -> Prediction:
-        """As `predict`, for one effect, or the sum of several or of all. The rows need no covariates."""
-        effects = [effect] if isinstance(effect, str) else effect
-        return self._predict(Predictor(self._problem, rows, "effect", joint, effects), draws, seed, progress)
+        """As `predict`, for one effect or the sum of several. The rows need only those effects' covariates.
+
+        With no `effect`, it is all that the linear predictor has beside the offset and the regression.
+        """
+        return self._predict(
+            Predictor(self._problem, rows, "effect", joint, _names(effect)), draws, seed, progress
+        )
+
+    def predict_coefficient(
+        self,
+        rows: pd.DataFrame | Data,
+        covariate: str,
+        effect: str | Sequence[str] | None = None,
+        *,
+        draws: int = DEFAULT_DRAWS,
+        seed: int = 0,
+        joint: bool | None = None,
+        progress: bool = True,
+    ) -> Prediction:
+        """As `predict`, for beta(s, t): `beta[covariate]` plus the effects that multiply that covariate.
+
+        An effect with no covariates counts towards "Intercept". `effect` restricts the sum to those named.
+        """
+        predictor = Predictor(self._problem, rows, "coefficient", joint, _names(effect), covariate)
+        return self._predict(predictor, draws, seed, progress)
+
+    def effective_range(
+        self, effect: str, level: float = 0.05, *, draws: int = DEFAULT_DRAWS
+    ) -> pd.DataFrame:
+        """The distance at which an effect's correlation falls to `level`: mean, sd, q2.5, q50 and q97.5.
+
+        There is a row for each covariate, and for each period if parameters differ by period. For a dynamic
+        effect it is the innovations' range, and for an anisotropic one it is along the first coordinate.
+        """
+        check_count("draws", draws, 2)
+        return effective_ranges(self._problem, self._values_for(draws)[0], effect, level)
 
     def tesd(
         self,
@@ -146,7 +180,7 @@ class Fit:
             kind: "covariance" or "correlation". Neither includes the noise.
         """
         check_count("draws", draws, 2)
-        effects = [effect] if isinstance(effect, str) else effect
+        effects = _names(effect)
         if self._record.single_point:
             return tesd(self._problem, self._values(), rows, effects, kind, None)
         generator = Run.seeded(seed, self._problem.device, stream="prediction").generator
@@ -168,20 +202,21 @@ class Fit:
     def _values(self, count: int | None = None) -> Mapping[str, Tensor]:
         """Evenly spaced draws; or with no count, the first without the integrated coefficients."""
         if count is not None:
-            index = torch.arange(count, device=self._problem.device) * len(self._draws[NOISE]) // count
+            index = torch.arange(count, device=self._problem.device) * batch_count(self._draws) // count
             return select(self._draws, index)
         return {name: value[:1] for name, value in self._draws.items() if name not in self._record.integrated}
+
+    def _values_for(self, draws: int) -> tuple[Mapping[str, Tensor], int]:
+        """The values to draw at, and how many draws each should get."""
+        return (self._values(), draws) if self._record.single_point else (self._values(draws), 1)
 
     def _predict(self, predictor: Predictor, draws: int, seed: int, progress: bool) -> Prediction:
         check_count("draws", draws, 2)
         run = Run.seeded(seed, self._problem.device, progress, stream="prediction")
-        if self._record.single_point:
-            mean, sd, quantiles = predictor.moments(self._values())
-            sample = predictor.draws(self._values(), draws, run)
-        else:
-            sample = predictor.draws(self._values(draws), 1, run)
-            table = diagnostics.describe(sample)
-            mean, sd, quantiles = table[0], table[1], table[2:]
+        sample = predictor.draws(*self._values_for(draws), run)
+        table = predictor.moments(self._values()) if self._record.single_point else None
+        table = diagnostics.describe(sample) if table is None else table
+        mean, sd, quantiles = table[0], table[1], table[2:]
         response = self._problem.design.formula.response
         on_scale = predictor.kind in ("observation", "mean") or (
             predictor.kind == "latent" and not response.transform
@@ -218,3 +253,7 @@ class Fit:
                 [mean, sd, quantiles]
             )
         return table
+
+
+def _names(effect: str | Sequence[str] | None) -> Sequence[str] | None:
+    return [effect] if isinstance(effect, str) else effect

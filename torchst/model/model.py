@@ -4,7 +4,6 @@ import copy
 import re
 from collections import OrderedDict
 from collections.abc import Callable, Mapping
-from dataclasses import replace
 from types import MappingProxyType
 from typing import Any
 
@@ -15,13 +14,16 @@ from torch import Tensor
 from torchst.data.data import Data
 from torchst.data.design import Design
 from torchst.data.formula import Formula
+from torchst.dynamics import Dynamics
 from torchst.errors import ModelError
 from torchst.inference.methods import with_defaults
 from torchst.kernels.introspect import declared_priors
-from torchst.likelihoods import Gaussian
+from torchst.likelihoods import Gaussian, Likelihood
 from torchst.model.effect import Effect
 from torchst.model.fit import Fit, Record
 from torchst.model.fitting import fit_at, fit_problem
+from torchst.model.gaussian import GaussianProblem
+from torchst.model.latent import LatentProblem
 from torchst.model.priors import checked_priors
 from torchst.model.problem import Problem
 from torchst.model.pyro_model import as_pyro_model
@@ -42,14 +44,16 @@ class Model:
         likelihood: "gaussian", or an object from `torchst.likelihoods`.
         priors: A Pyro distribution, or a value to fix it at, for any parameter by name. The others
             get priors that are scaled to the data.
+        dynamics: A nonlinear recursion from `torchst.dynamics`, which takes the place of the effects' sum.
     """
 
     def __init__(
         self,
         formula: str,
         effects: Mapping[str, Kernel | Effect] | None = None,
-        likelihood: str | Gaussian = "gaussian",
+        likelihood: str | Likelihood = "gaussian",
         priors: Mapping[str, Any] | None = None,
+        dynamics: Dynamics | None = None,
     ) -> None:
         for role, given in (("effects", effects), ("priors", priors)):
             if not isinstance(given, Mapping | None):
@@ -57,10 +61,19 @@ class Model:
         self._formula = Formula(formula)
         self._effects = {name: _own_effect(name, effect) for name, effect in (effects or {}).items()}
         self._likelihood = build_likelihood(likelihood)
+        if not isinstance(dynamics, Dynamics | None):
+            raise ModelError(f"dynamics must come from torchst.dynamics, not {dynamics!r}.")
+        self._dynamics = copy.deepcopy(dynamics)
+        modules = {name: effect.kernel for name, effect in self._effects.items()}
+        modules |= {f"{name}.propagator": effect.propagator for name, effect in self._effects.items()}
+        if self._dynamics:
+            self._dynamics.check_effects(self._effects)
+            modules["propagator"] = self._dynamics.propagator
         declared = {
             f"{name}.{local}": prior
-            for name, effect in self._effects.items()
-            for local, prior in declared_priors(effect.kernel).items()
+            for name, module in modules.items()
+            if module is not None
+            for local, prior in declared_priors(module).items()
         }
         self._priors = checked_priors(declared | dict(priors or {}))
         self._problems: OrderedDict[tuple, Problem] = OrderedDict()
@@ -74,8 +87,12 @@ class Model:
         return MappingProxyType(self._effects)
 
     @property
-    def likelihood(self) -> Gaussian:
+    def likelihood(self) -> Likelihood:
         return self._likelihood
+
+    @property
+    def dynamics(self) -> Dynamics | None:
+        return self._dynamics
 
     @property
     def priors(self) -> Mapping[str, Any]:
@@ -95,6 +112,8 @@ class Model:
     ) -> Fit:
         """Fit by "map", "laplace", "svi", "hmc" or "nuts". `docs/inference.md` lists each one's options."""
         with_defaults(method, options)
+        if torch.is_inference_mode_enabled():
+            raise ModelError("fit needs gradients, so it cannot run inside torch.inference_mode().")
         return fit_problem(self, self._bind(data, solver, device), method, seed, progress, options)
 
     def log_likelihood(self, data: Data, params: Mapping[str, Any], *, solver: SolverChoice = None) -> Tensor:
@@ -103,7 +122,7 @@ class Model:
         The effects are integrated out, and so is each coefficient that `params` leaves out. Values
         may have leading batch axes, which broadcast to the shape of the result.
         """
-        problem = self._bind(data, solver, _device_of(params))
+        problem = self._bind_gaussian(data, solver, params)
         values, batch = problem.read(params)
         return problem.checked_log_likelihood(values).reshape(batch)
 
@@ -111,15 +130,15 @@ class Model:
         self, data: Data, params: Mapping[str, Any], *, solver: SolverChoice = None, seed: int = 0
     ) -> Fit:
         """The fit at fixed parameters: kriging, with exact means and sds."""
-        problem = self._bind(data, solver, _device_of(params))
+        problem = self._bind_gaussian(data, solver, params)
         values = problem.read_one(params)
         integrated = [name for name in problem.normal if name not in values]
         return fit_at(self, problem, values, Record("condition", seed, integrated, single_point=True))
 
     def simulate(self, data: Data, params: Mapping[str, Any], seed: int = 0) -> Data:
         """A copy of the data with a drawn response in every row. The response column need not exist."""
-        design = Design(self._formula, data, _checked_device(_device_of(params)), simulating=True)
-        return simulate(Problem(self, design), params, seed, set(self._priors))
+        problem = self._new_problem(data, None, _device_of(params), simulating=True)
+        return simulate(problem, params, seed, set(self._priors))
 
     def pyro_model(
         self, data: Data, *, solver: SolverChoice = None, device: str | torch.device = "cpu"
@@ -137,28 +156,51 @@ class Model:
 
     def __reduce__(self) -> tuple:
         # The bindings hold closures, and a copy can make its own.
-        return Model, (self.formula, self._effects, self._likelihood, self._priors)
+        return Model, (self.formula, self._effects, self._likelihood, self._priors, self._dynamics)
 
     def _bind(self, data: Data, solver: SolverChoice, device: str | torch.device) -> Problem:
         # A kept problem holds its data, so no other object can take that id.
         # Tensors that were cached in inference mode cannot take part in a gradient later.
         key = (id(data), repr(solver), str(device), torch.is_inference_mode_enabled())
         if key not in self._problems:
-            with torch.no_grad():
-                self._problems[key] = Problem(
-                    self, Design(self._formula, data, _checked_device(device)), solver
-                )
+            self._problems[key] = self._new_problem(data, solver, device)
             if len(self._problems) > _KEPT_PROBLEMS:
                 self._problems.popitem(last=False)
         self._problems.move_to_end(key)
         return self._problems[key]
+
+    def _bind_gaussian(self, data: Data, solver: SolverChoice, params: Any) -> Problem:
+        if not self._integrates:
+            raise ModelError(
+                "log_likelihood and condition need a Gaussian model without dynamics, whose effects "
+                "integrate out. For other models, fix parameters through `priors` and fit."
+            )
+        return self._bind(data, solver, _device_of(params))
+
+    @property
+    def _integrates(self) -> bool:
+        return type(self._likelihood) is Gaussian and not self._dynamics
+
+    @property
+    def _columns(self) -> list[str]:
+        """The columns that a row needs to be predicted, beside its place and time."""
+        terms = [self._formula, *(effect.terms for effect in self._effects.values())]
+        return list(dict.fromkeys(name for part in terms if part for name in part.columns))
+
+    @torch.no_grad()
+    def _new_problem(
+        self, data: Data, solver: SolverChoice, device: str | torch.device, simulating: bool = False
+    ) -> Problem:
+        terms = {name: found for name, effect in self._effects.items() if (found := effect.terms)}
+        design = Design(self._formula, terms, data, _checked_device(device), simulating)
+        return (GaussianProblem if self._integrates else LatentProblem)(self, design, solver)
 
 
 def _own_effect(name: str, effect: Kernel | Effect) -> Effect:
     if not isinstance(name, str) or not re.fullmatch(r"[^\W\d][\w-]*", name) or name in ("beta", "noise"):
         raise ModelError(f"An effect's name must be one word other than 'beta' and 'noise', not {name!r}.")
     effect = effect if isinstance(effect, Effect) else Effect(effect)
-    return replace(effect, kernel=copy.deepcopy(effect.kernel))
+    return copy.deepcopy(effect)
 
 
 def _device_of(params: Any) -> torch.device | str:

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 
 import numpy as np
+import torch
 import xarray as xr
 from torch import Tensor
 
@@ -13,6 +14,7 @@ from torchst.model.problem import Problem
 from torchst.model.values import entry_names
 
 _DRAW_AXES = ("chain", "draw")
+_STATE_AXES = ("time", "copy", "covariate", "position")
 
 
 def build_tree(
@@ -33,6 +35,12 @@ def build_tree(
             variables[name] = variable(values[name], parameter.axes)
     about = {"inference_library": "torchst", "inference_library_version": __version__}
     groups = {"posterior": xr.Dataset(variables, attrs=about)}
+    if problem.states:
+        states = {name: values[name].unflatten(0, (chains, -1)).cpu().numpy() for name in problem.states}
+        axes = {name: (*_DRAW_AXES, *(f"{name}_{axis}" for axis in _STATE_AXES)) for name in states}
+        groups["latent"] = xr.Dataset(
+            {name: (axes[name], state) for name, state in states.items()}, coords=counts
+        )
     if stats:
         groups["sample_stats"] = xr.Dataset(
             {k: (_DRAW_AXES, v.cpu().numpy()) for k, v in stats.items()}, coords=counts
@@ -47,15 +55,24 @@ def read_draws(problem: Problem, tree: xr.DataTree) -> dict[str, Tensor]:
     """Every parameter's draws (C * S, *shape), the coefficients' included."""
     posterior = tree["posterior"].to_dataset()
     arrays = {str(name): array.to_numpy() for name, array in posterior.data_vars.items()}
+    if "latent" in tree.children:
+        arrays |= {str(name): array.to_numpy() for name, array in tree["latent"].data_vars.items()}
     if "beta" in arrays:
         names = entry_names("beta", {"coefficient": list(posterior["coefficient"].to_numpy())})
         arrays |= dict(zip(names, np.moveaxis(arrays.pop("beta"), -1, 0), strict=True))
     found = {name: array.shape[2:] for name, array in arrays.items()}
-    expected = {name: parameter.shape for name, parameter in problem.parameters.items()}
+    expected = {name: parameter.shape for name, parameter in problem.parameters.items()} | dict(
+        problem.states
+    )
     if found != expected:
         differing = sorted({name for name, _ in found.items() ^ expected.items()})
         raise ModelError(f"The model is not the one that was fitted: they differ in {listing(differing)}.")
-    return {name: problem.design.tensor(arrays[name]).flatten(0, 1) for name in expected}
+    return {
+        name: torch.as_tensor(
+            np.require(arrays[name], requirements=["C", "W"]), device=problem.device
+        ).flatten(0, 1)
+        for name in expected
+    }
 
 
 def flat_draws(tree: xr.DataTree) -> tuple[list[str], np.ndarray]:

@@ -41,11 +41,12 @@ def coefficient_name(column: str) -> str:
     return f"beta[{column}]"
 
 
-def coefficient_parameters(design: Design) -> list[Parameter]:
+def coefficient_parameters(design: Design, response: Tensor, variance: Tensor | None) -> list[Parameter]:
     """The coefficients. The intercept's default prior is that of the mean response at the mean covariates."""
-    y, x, names = design.response - design.offset, design.matrix, design.covariates.names
+    y, x, names = response - design.offset, design.matrix, design.covariates.names
     centred = INTERCEPT in names
     y_scale = _spread(y - y.mean()) if centred and y.max() > y.min() else _spread(y)
+    y_scale = y_scale if variance is None else variance.sqrt()
     parameters = []
     for name, column in zip(names, x.mT, strict=True):
         x_scale = _spread(column - column.mean() * (centred and name != INTERCEPT))
@@ -54,14 +55,15 @@ def coefficient_parameters(design: Design) -> list[Parameter]:
     return parameters
 
 
-def least_squares(design: Design) -> tuple[Tensor, Tensor]:
-    """The ordinary least-squares coefficients (p,), and a residual variance that is never zero."""
-    y = design.response - design.offset
-    basis, upper = torch.linalg.qr(design.matrix)
-    fitted = basis.mT @ y
-    residual = (y - basis @ fitted).square().mean().sqrt()
-    scale = residual if residual > 1e-12 * y.abs().max() else _spread(y)
-    return torch.linalg.solve_triangular(upper, fitted[:, None], upper=True)[:, 0], scale.square()
+def least_squares(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor, bool]:
+    """The least-squares coefficients (p,), a residual variance that is never zero, and whether it
+    would be.
+    """
+    scale = x.norm(dim=0).clamp_min(torch.finfo(x.dtype).tiny)
+    beta = torch.linalg.pinv(x / scale) @ y / scale
+    residual = (y - x @ beta).square().mean().sqrt()
+    perfect = not residual > 1e-12 * y.abs().max()
+    return beta, (_spread(y) if perfect else residual).square(), perfect
 
 
 def _spread(values: Tensor) -> Tensor:

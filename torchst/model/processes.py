@@ -9,7 +9,9 @@ stand-in makes inference slower, and never wrong.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
+import pyro
 import torch
 from pyro.distributions import MultivariateNormal
 from torch import Tensor
@@ -17,63 +19,94 @@ from torch import Tensor
 from torchst.inference.target import Target
 from torchst.kernels.parameter import Parameter, Values
 from torchst.linalg.dense import cholesky, cholesky_logdet
+from torchst.model.space import Block
+
+if TYPE_CHECKING:
+    from torchst.model.problem import Problem
 
 _DIFFERENCE_STEP = 1e-4
 
 
 @dataclass(frozen=True)
-class Coordinates:
+class Coordinates(Block):
     """The coordinates of one parameter (K, M), with `precision` (K, M, M) and `pull` (K, M)."""
 
+    problem: "Problem"
     parameter: Parameter
     precision: Tensor
     pull: Tensor
+    adapts = True
 
     @classmethod
-    def whitened(cls, parameter: Parameter, like: Tensor) -> "Coordinates":
-        return cls(
-            parameter, like.new_zeros(*parameter.shape, parameter.shape[1]), like.new_zeros(parameter.shape)
+    def whitened(cls, problem: "Problem", parameter: Parameter) -> "Coordinates":
+        like, shape = problem.design.response, parameter.shape
+        return cls(problem, parameter, like.new_zeros(*shape, shape[1]), like.new_zeros(shape))
+
+    @property
+    def size(self) -> int:  # type: ignore[override]
+        return self.pull.numel()
+
+    def constrain(self, free: Tensor, values: Values) -> tuple[dict[str, Tensor], Tensor]:
+        root, lower, shift = self._frame(values)
+        white = torch.linalg.solve_triangular(
+            lower.mT, shift + free.view(-1, *self.pull.shape, 1), upper=True
         )
-
-    def constrain(self, free: Tensor, values: Values) -> tuple[Tensor, Tensor]:
-        """u (B, K, M) from coordinates of that shape, and its log prior density (B,) in them."""
-        root, lower, shift = self._frame(values)
-        white = torch.linalg.solve_triangular(lower.mT, shift + free[..., None], upper=True)
         log_prior = -(white.square().sum((1, 2, 3)) + cholesky_logdet(lower).sum(1)) / 2
-        return (root @ white)[..., 0], log_prior
+        return {self.parameter.name: (root @ white)[..., 0]}, log_prior
 
-    def unconstrain(self, values: Values) -> Tensor:
-        """The inverse of `constrain`."""
-        root, lower, shift = self._frame(values)
-        white = torch.linalg.solve_triangular(root, values[self.parameter.name][..., None], upper=False)
-        return (lower.mT @ white - shift)[..., 0]
+    def sample(
+        self, values: Values, flatten: Callable[[Tensor, int], Tensor], batch: tuple[int, ...]
+    ) -> dict[str, Tensor]:
+        root = self._root(values)
+        root = root.view(*(batch if len(root) > 1 else ()), 1, *root.shape[1:])
+        prior = MultivariateNormal(torch.zeros_like(self.pull), scale_tril=root, validate_args=False)
+        return {self.parameter.name: flatten(pyro.sample(self.parameter.name, prior.to_event(1)), 2)}
 
-    def refitted(
-        self, values: Values, log_likelihood: Callable[[Values], Tensor], batch_size: int
-    ) -> "Coordinates":
-        """The coordinates whose stand-in is the log likelihood's own expansion at one set of values."""
+    def start(self, values: Values, like: Tensor) -> Tensor:
+        return self._unconstrain(
+            {**values, self.parameter.name: self.parameter.quantile(0.5, like.device)[None]}
+        )[0]
+
+    def refitted(self, free: Tensor, values: Values) -> tuple[Block, Tensor]:
+        if self.problem.states:  # Sampled effects already hold this parameter's whole influence.
+            return self, free
         name, (rows, size) = self.parameter.name, self.parameter.shape
 
         def at(points: Tensor) -> Tensor:
             others = {key: value.expand(len(points), *value.shape[1:]) for key, value in values.items()}
-            return log_likelihood(others | {name: points.view(-1, rows, size)})
+            return self.problem.log_likelihood(others | {name: points.view(-1, rows, size)})
 
         u, sd = values[name].flatten(1), self._sd(values)
         shifts = _DIFFERENCE_STEP * torch.eye(rows * size, dtype=u.dtype, device=u.device)
-        _, gradients = Target(at, u[0], batch_size).values_and_gradients(torch.cat([u - shifts, u + shifts]))
+        _, gradients = Target(at, u[0], self.problem.batch_size).values_and_gradients(
+            torch.cat([u - shifts, u + shifts])
+        )
         below, above = gradients.view(2, rows, size, rows, size).diagonal(dim1=1, dim2=3).movedim(-1, 1)
         hessian = (below - above) / (2 * _DIFFERENCE_STEP)
         curvatures, axes = torch.linalg.eigh((hessian + hessian.mT) / 2)
         precision = axes * curvatures.clamp_min(0)[:, None] @ axes.mT
         pull = (precision @ u.view(rows, size, 1))[..., 0] + (below + above).mean(1) / 2
-        return replace(self, precision=precision / sd.square(), pull=pull / sd)
+        fitted = replace(self, precision=precision / sd.square(), pull=pull / sd)
+        return fitted, fitted._unconstrain(values)
+
+    def _unconstrain(self, values: Values) -> Tensor:
+        root, lower, shift = self._frame(values)
+        white = torch.linalg.solve_triangular(root, values[self.parameter.name][..., None], upper=False)
+        return (lower.mT @ white - shift).flatten(1)
 
     def _sd(self, values: Values) -> Tensor:
-        return values[f"{self.parameter.name.partition('.')[0]}.variance"].sqrt()
+        variance = values.get(f"{self.parameter.name.partition('.')[0]}.variance")
+        return (
+            self.pull.new_ones(1) if variance is None else variance.reshape(len(variance), -1).mean(1).sqrt()
+        )
+
+    def _root(self, values: Values) -> Tensor:
+        assert self.parameter.process is not None
+        return cholesky(self.parameter.process.covariance(values))
 
     def _frame(self, values: Values) -> tuple[Tensor, Tensor, Tensor]:
         """R (B, 1, M, M); and for R^-1 u, its precision's Cholesky factor L and L' times its mean."""
-        root = _root(self.parameter, values)[:, None]
+        root = self._root(values)[:, None]
         scaled = root * self._sd(values).view(-1, 1, 1, 1)
         identity = torch.eye(root.shape[-1], dtype=root.dtype, device=root.device)
         lower = cholesky(identity + scaled.mT @ self.precision @ scaled)
@@ -82,15 +115,6 @@ class Coordinates:
             lower,
             torch.linalg.solve_triangular(lower, scaled.mT @ self.pull[..., None], upper=False),
         )
-
-
-def process_prior(parameter: Parameter, values: Values, batch: tuple[int, ...]) -> MultivariateNormal:
-    """The parameter's prior given the other values, as a Pyro distribution with that batch shape."""
-    root = _root(parameter, values)
-    root = root.view(*(batch if len(root) > 1 else ()), 1, *root.shape[1:])
-    return MultivariateNormal(root.new_zeros(parameter.shape), scale_tril=root, validate_args=False).to_event(
-        1
-    )
 
 
 def align_signs(draws: Tensor) -> Tensor:
@@ -102,8 +126,3 @@ def align_signs(draws: Tensor) -> Tensor:
     direction = torch.linalg.eigh(torch.einsum("ski,skj->kij", draws, draws))[1][..., -1]
     direction = torch.where(direction.sum(1, keepdim=True) < 0, -direction, direction)
     return torch.where((draws * direction).sum(2, keepdim=True) < 0, -draws, draws)
-
-
-def _root(parameter: Parameter, values: Values) -> Tensor:
-    assert parameter.process is not None
-    return cholesky(parameter.process.covariance(values))

@@ -1,5 +1,6 @@
 """A problem as a plain Pyro model."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -10,23 +11,43 @@ from torch import Tensor
 from torchst.inference.target import Run
 from torchst.model.predictor import Predictor
 from torchst.model.problem import Problem
-from torchst.model.processes import process_prior
-from torchst.model.values import flatten_batch
+
+
+class _Sites:
+    """Gathers draws into values with one batch axis. Pyro's plates may add batch axes at any site."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.batch: tuple[int, ...] = ()
+        self.values = problem.with_fixed({}, 1)
+        self._like = problem.design.response
+
+    def flatten(self, draw: Tensor, event_axes: int) -> Tensor:
+        cut = draw.dim() - event_axes
+        batch = tuple(torch.broadcast_shapes(self.batch, draw.shape[:cut]))
+        if batch != self.batch:
+            for name, value in self.values.items():
+                event = value.shape[1:]
+                self.values[name] = (
+                    value.reshape((*self.batch, *event)).expand((*batch, *event)).reshape(-1, *event)
+                )
+            self.batch = batch
+        return (
+            draw.to(self._like)
+            .expand((*batch, *draw.shape[cut:]))
+            .reshape(math.prod(batch), *draw.shape[cut:])
+        )
 
 
 def as_pyro_model(problem: Problem) -> Callable[..., None]:
+    blocks = problem.blocks()
+
     def model(rows: Any = None) -> None:
-        sampled = {
-            name: pyro.sample(name, prior).to(problem.design.response) for name, prior in problem.free.items()
-        }
-        values, batch = flatten_batch(sampled, problem.parameters)
-        values = problem.with_fixed(values, torch.Size(batch).numel())
-        if problem.processes:
-            sampled |= {
-                p.name: pyro.sample(p.name, process_prior(p, values, batch)) for p in problem.processes
-            }
-            values, batch = flatten_batch(sampled, problem.parameters)
-            values = problem.with_fixed(values, torch.Size(batch).numel())
+        sites = _Sites(problem)
+        for name, prior in problem.free.items():
+            sites.values[name] = sites.flatten(pyro.sample(name, prior), len(prior.event_shape))
+        for block in blocks:
+            sites.values.update(block.sample(sites.values, sites.flatten, sites.batch))
+        values, batch = sites.values, sites.batch
         if rows is None:
             pyro.factor("log_likelihood", problem.log_likelihood(values).reshape(batch))
             return
@@ -34,7 +55,7 @@ def as_pyro_model(problem: Problem) -> Callable[..., None]:
         with torch.no_grad():
             beta = problem.coefficients(values).draw(1, run.generator)[:, 0]
         drawn: dict[str, Tensor] = dict(zip(problem.coefficient_names, beta.mT, strict=True))
-        for name in problem.normal:
+        for name in problem.integrated:
             pyro.deterministic(name, drawn[name].reshape(batch), event_dim=0)
         draws = Predictor(problem, rows, "observation", None).draws(values | drawn, 1, run)
         pyro.deterministic("prediction", problem.design.tensor(draws).reshape(*batch, -1), event_dim=1)

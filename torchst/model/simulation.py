@@ -7,29 +7,31 @@ import torch
 
 from torchst.data.data import Data
 from torchst.errors import ModelError
-from torchst.inference.target import Run
-from torchst.linalg.dense import standard_normal
+from torchst.inference.target import Run, seeded_from
 from torchst.model.problem import Problem
+from torchst.model.values import read_values
 
 
 @torch.no_grad()
 def simulate(problem: Problem, params: Any, seed: int, has_prior: set[str]) -> Data:
     """The problem's data with a drawn response. A coefficient is given, or drawn from the user's prior."""
-    design, values = problem.design, problem.read_one(params)
-    generator = Run.seeded(seed, problem.device, stream="simulation").generator
-    response = design.offset + problem.system.sampler()(values, 1, generator)[0, 0]
-    for name, column in zip(problem.coefficient_names, design.matrix.mT, strict=True):
-        if name in values:
-            response += values[name] * column
-        elif name in has_prior:
-            prior = problem.normal[name].base
-            response += (
-                prior.loc + prior.scale * standard_normal((1,), column, generator)
-            ).flatten() * column
-        else:
+    design, generator = problem.design, Run.seeded(seed, problem.device, stream="simulation").generator
+    given = read_values(params, problem.parameters, problem.device)[0].keys() | problem.fixed.keys()
+    drawn_coefficients = {}
+    for name in (name for name in problem.coefficient_names if name not in given):
+        if name not in has_prior:
             raise ModelError(
-                f"To simulate, give {name!r} in params or a prior of your own: its default prior is scaled "
-                "to a response that does not exist yet."
+                f"To simulate, give {name!r} in params or a prior of your own: its default prior is "
+                "scaled to a response that does not exist yet."
             )
+        with seeded_from(generator):
+            drawn_coefficients[name] = (problem.normal | problem.free)[name].sample()
+    values = problem.read_one(dict(params.items()) | drawn_coefficients)
+    predictor = (
+        design.offset
+        + problem.stack_coefficients(values) @ design.matrix.mT
+        + problem.draw_effects(values, generator)
+    )
+    response = problem.observation.draw(problem.require_finite(predictor), values, generator)[0]
     drawn = design.formula.response.back(response.cpu().numpy())[np.argsort(design.observed.order)]
     return Data(design.data.frame.assign(**{design.formula.response.column: drawn}), **design.data.roles)

@@ -4,16 +4,20 @@ import dataclasses
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
+from torch import nn
+
+from torchst import dynamics
 from torchst.distributions import spec as priors
 from torchst.errors import ModelError, unknown
-from torchst.kernels import spec as kernels
-from torchst.likelihoods import Gaussian
+from torchst.likelihoods import Gaussian, Likelihood
+from torchst.model import module_spec as modules
 from torchst.model.effect import Effect
 
 if TYPE_CHECKING:
     from torchst.model.model import Model
 
-LIKELIHOODS = {"gaussian": Gaussian}
+LIKELIHOODS: dict[str, type] = {"gaussian": Gaussian}
+_DYNAMICS: dict[str, type] = {name: getattr(dynamics, name) for name in dynamics.__all__}
 _EFFECT_OPTIONS = [field.name for field in dataclasses.fields(Effect) if field.kw_only]
 
 
@@ -24,39 +28,77 @@ def model_arguments(spec: Mapping[str, Any], allow_import: bool) -> dict[str, An
         "effects": {name: _effect(table, allow_import) for name, table in spec.get("effects", {}).items()},
         "likelihood": build_likelihood(spec.get("likelihood", "gaussian")),
         "priors": {name: priors.build(table) for name, table in spec.get("priors", {}).items()},
+        "dynamics": spec.get("dynamics") and _named("dynamics", spec["dynamics"], _DYNAMICS, allow_import),
     }
 
 
-def build_likelihood(spec: Any) -> Gaussian:
+def build_likelihood(spec: Any) -> Likelihood:
     """A likelihood from itself, its name, or `{"name": name, **arguments}`."""
-    if isinstance(spec, Gaussian):
-        return spec
-    arguments = dict(spec) if isinstance(spec, Mapping) else {"name": spec}
-    name = arguments.pop("name", None)
-    if not isinstance(name, str) or name not in LIKELIHOODS:
-        raise ModelError(unknown("likelihood", name, LIKELIHOODS))
-    accepted = [field.name for field in dataclasses.fields(LIKELIHOODS[name])]
-    for key in arguments.keys() - set(accepted):
-        raise ModelError(unknown(f"argument of the {name} likelihood:", key, accepted))
-    return LIKELIHOODS[name](**arguments)
+    return spec if isinstance(spec, Likelihood) else _named("likelihood", spec, LIKELIHOODS, False)
 
 
 def describe(model: "Model") -> tuple[dict[str, Any], list[str]]:
     """A model's table, and the parts that it cannot describe because they are the user's own code."""
-    effects, custom = {}, []
-    for name, effect in model.effects.items():
-        table = kernels.describe(effect.kernel)
-        effects[name] = (table or {}) | {option: getattr(effect, option) for option in _EFFECT_OPTIONS}
-        custom += [f"the kernel of {name}"] * (table is None)
-    tables = {name: priors.describe(prior) for name, prior in model.priors.items()}
-    custom += [f"the prior of {name}" for name, table in tables.items() if table is None]
-    name = next(name for name, cls in LIKELIHOODS.items() if isinstance(model.likelihood, cls))
-    likelihood = {"name": name} | dataclasses.asdict(model.likelihood)
-    return {"formula": model.formula, "effects": effects, "likelihood": likelihood, "priors": tables}, custom
+    custom: list[str] = []
+
+    def noted(what: str, table: Any) -> Any:
+        custom.extend([what] * (table is None))
+        return table
+
+    def options(owner: str, item: Any, names: list[str]) -> dict[str, Any]:
+        found = {name: getattr(item, name) for name in names}
+        own = {name: value for name, value in found.items() if isinstance(value, nn.Module)}
+        return found | {
+            name: noted(f"the {name} of {owner}", modules.describe(value)) for name, value in own.items()
+        }
+
+    def named(kind: str, item: Any, classes: dict[str, type]) -> Any:
+        name = noted(f"the {kind}", next((name for name, cls in classes.items() if type(item) is cls), None))
+        return name and {"name": name} | options(
+            f"the {kind}", item, [field.name for field in dataclasses.fields(item)]
+        )
+
+    def effect_table(name: str, effect: Effect) -> dict[str, Any]:
+        kernel = noted(f"the kernel of {name}", modules.describe(effect.kernel)) or {}
+        return kernel | {
+            key: value for key, value in options(name, effect, _EFFECT_OPTIONS).items() if value is not None
+        }
+
+    table = {
+        "formula": model.formula,
+        "effects": {name: effect_table(name, effect) for name, effect in model.effects.items()},
+        "likelihood": named("likelihood", model.likelihood, LIKELIHOODS),
+        "priors": {
+            name: noted(f"the prior of {name}", priors.describe(prior))
+            for name, prior in model.priors.items()
+        },
+        "dynamics": model.dynamics and named("dynamics", model.dynamics, _DYNAMICS),
+    }
+    return table, custom
+
+
+def _named(kind: str, spec: Any, classes: dict[str, type], allow_import: bool) -> Any:
+    arguments = dict(spec) if isinstance(spec, Mapping) else {"name": spec}
+    name = arguments.pop("name", None)
+    if not isinstance(name, str) or name not in classes:
+        raise ModelError(unknown(kind, name, classes))
+    accepted = [field.name for field in dataclasses.fields(classes[name])]
+    for key in arguments.keys() - set(accepted):
+        raise ModelError(unknown(f"argument of the {name} {kind}:", key, accepted))
+    try:
+        return classes[name](
+            **{key: modules.build_argument(value, allow_import) for key, value in arguments.items()}
+        )
+    except TypeError as error:
+        raise ModelError(f"Cannot build the {name} {kind}: {error}") from error
 
 
 def _effect(table: Mapping[str, Any], allow_import: bool) -> Effect:
-    kernel = kernels.build(
-        {key: value for key, value in table.items() if key not in _EFFECT_OPTIONS}, allow_import
-    )
-    return Effect(kernel, **{key: table[key] for key in _EFFECT_OPTIONS if key in table})
+    # Mercer has knots of its own, and cannot take the effect's.
+    own = [
+        key
+        for key in _EFFECT_OPTIONS
+        if key in table and not (key == "knots" and table.get("kernel") == "Mercer")
+    ]
+    kernel = modules.build({key: value for key, value in table.items() if key not in own}, allow_import)
+    return Effect(kernel, **{key: modules.build_argument(table[key], allow_import) for key in own})

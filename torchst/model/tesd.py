@@ -11,15 +11,14 @@ from torch import Tensor
 
 from torchst.data.layout import Layout
 from torchst.errors import DataError, ModelError, unknown
-from torchst.inference.diagnostics import QUANTILES, describe
+from torchst.inference.diagnostics import tabulate
 from torchst.kernels.evaluate import prepare
 from torchst.kernels.mercer import Mercer
 from torchst.kernels.parameter import Values, scoped
 from torchst.linalg.dense import standard_normal
 from torchst.model.problem import Problem
-from torchst.model.values import select
+from torchst.model.values import batch_count, select
 from torchst.solvers.kriging import BUDGET
-from torchst.solvers.system import NOISE
 from torchst.solvers.term import Term
 
 KINDS = ("covariance", "correlation")
@@ -42,6 +41,11 @@ def tesd(
         terms = [term for term in terms if isinstance(term.kernel, Mercer)] or terms
     if not terms:
         raise ModelError("The model has no effect, and so no spatial dependence.")
+    for term in terms:
+        if term.name in problem.design.effect_covariates:
+            raise ModelError(
+                f"The covariance of {term.name!r} depends on its covariates. Name other effects."
+            )
     data = problem.design.data
     located = problem.design.locate(data._new_rows(data if rows is None else rows))
     layout, table = located.layout, located.rows
@@ -61,7 +65,7 @@ def tesd(
     sites = layout.site[problem.design.tensor(site_rows)].expand(t, n)
     times = torch.arange(t, device=layout.device)[:, None].expand(t, n)
     first, second = torch.triu_indices(n, n, device=layout.device)
-    members, found = torch.arange(len(values[NOISE]), device=layout.device), []
+    members, found = torch.arange(batch_count(values), device=layout.device), []
     for span in torch.arange(t, device=layout.device).split(max(1, BUDGET // (len(members) * n * n))):
         grid = replace(layout, site=sites[span], time=times[span], replicate=times[span] * 0)
         parts = []
@@ -74,7 +78,7 @@ def tesd(
                 matrices = matrices / (sd[..., :, None] * sd[..., None, :])
             parts.append(matrices[..., first, second].flatten(1).cpu().numpy())
         draws = np.concatenate(parts)
-        found.append(describe(draws) if generator else np.vstack([draws, *[draws * np.nan] * 4]))
+        found.append(tabulate(draws))
     names = np.arange(n) if table.sites is None else table.sites[site_rows]
     i, j = (np.tile(index.cpu().numpy(), t) for index in (first, second))
     columns = {
@@ -82,12 +86,18 @@ def tesd(
         "site_1": names[i],
         "site_2": names[j],
     }
-    return pd.DataFrame(columns | dict(zip(["mean", "sd", *QUANTILES], np.hstack(found), strict=True)))
+    return pd.DataFrame(columns).join(pd.concat(found, ignore_index=True))
 
 
 def _same_time(term: Term, grid: Layout, values: Values, generator: torch.Generator | None) -> Tensor:
     """The effect's covariance between the sites at each time, (B, T, n, n)."""
     kernel = term.kernel
+    if not term.local:
+        each = (
+            replace(grid, site=site, time=time, replicate=time * 0)
+            for site, time in zip(grid.site, grid.time, strict=True)
+        )
+        return torch.stack([term.matrix(rows, rows)(values) for rows in each], dim=1)
     if generator is None or type(kernel).forward is not Mercer.forward:
         return term.matrix(grid, grid)(values)
     # The kernel averages over u between its knots; an interval needs draws of it instead.

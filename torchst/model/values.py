@@ -1,6 +1,6 @@
 """Parameter values as users write them."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from itertools import product
 from typing import Any
 
@@ -65,9 +65,18 @@ def require_values(values: Collection[str], needed: Collection[str]) -> None:
         raise ModelError(f"params has no value for {listing(missing)}.")
 
 
-def select(values: Values, index: Tensor) -> dict[str, Tensor]:
+def batch_count(values: Values) -> int:
+    return max(map(len, values.values()), default=1)
+
+
+def select(values: Values, index: Tensor | slice) -> dict[str, Tensor]:
     """Some members of the batch."""
     return {name: value[index] for name, value in values.items()}
+
+
+def batches(values: Values, size: int) -> Iterator[dict[str, Tensor]]:
+    """The batch in order, a few members at a time."""
+    return (select(values, slice(start, start + size)) for start in range(0, batch_count(values), size))
 
 
 def _read(value: Any, parameter: Parameter, device: torch.device) -> Tensor:
@@ -78,10 +87,12 @@ def _read(value: Any, parameter: Parameter, device: torch.device) -> Tensor:
     number = _number(value, name, device)
     if number.dim() == 0:
         number = number.expand(shape) if shape else number
+    elif number.dim() < len(shape) and number.shape == shape[-number.dim() :]:
+        number = number.expand(shape)
     elif number.shape[number.dim() - len(shape) :] != shape:
         raise ModelError(f"{name!r} must be a number or end in the shape {shape}, not {tuple(number.shape)}.")
     if not parameter.domain.holds(number):
-        raise ModelError(f"{name!r} must lie in {parameter.domain}, not {number.detach().cpu().numpy()}.")
+        raise ModelError(parameter.domain.refusal(repr(name), number))
     return number
 
 

@@ -7,8 +7,10 @@ from typing import Any
 
 from torchst.errors import ApproximationWarning, SolverError, listing, unknown, warn
 from torchst.solvers.base import Exact, Solver, Unsupported
+from torchst.solvers.blocks import IndependentPeriods
 from torchst.solvers.dense import Dense
 from torchst.solvers.diagonal import Diagonal
+from torchst.solvers.kalman import Kalman
 from torchst.solvers.kronecker import Kronecker
 from torchst.solvers.lagged import Lagged
 from torchst.solvers.mercer import MercerSolver
@@ -20,7 +22,8 @@ from torchst.solvers.vecchia import Vecchia
 SolverChoice = str | Mapping[str, Any] | None
 
 SOLVERS: dict[str, type[Solver]] = {
-    cls.name: cls for cls in (Diagonal, Kronecker, MercerSolver, Dense, Lagged, Vecchia)
+    cls.name: cls
+    for cls in (Diagonal, Kronecker, MercerSolver, IndependentPeriods, Kalman, Dense, Lagged, Vecchia)
 }
 
 # An approximation is chosen only if an exact gradient takes this many flops (several seconds), and
@@ -56,8 +59,8 @@ def _cheapest(system: System) -> Solver:
     exact = min(_usable(system, exact=True), key=lambda solver: solver.cost)
     if exact.cost <= _EXACT_COST_LIMIT and _fits(exact):
         return exact
-    rough = min(_usable(system, exact=False), key=lambda solver: solver.cost)
-    if exact.cost < _LEAST_SAVING * rough.cost and _fits(exact):
+    rough = min(_usable(system, exact=False), key=lambda solver: solver.cost, default=exact)
+    if rough is exact or (exact.cost < _LEAST_SAVING * rough.cost and _fits(exact)):
         return exact
     warn(
         f"The {rough.name} solver runs here, and it is an approximation: the exact {exact.name} solver "

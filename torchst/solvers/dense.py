@@ -55,18 +55,19 @@ class _DenseKriging(Kriging):
         return 4 * len(self.rows) * rows, 3 * rows
 
     def mean(self, factor: Factor, vectors: Tensor) -> Tensor:
-        return factor.solve(vectors) @ self._matrices[0](factor.values).mT
+        return factor.solve(vectors) @ self._cross(factor.values).mT
 
     def draw(self, factor: Factor, vectors: Tensor, generator: torch.Generator) -> Tensor:
-        cross, prior = (matrix(factor.values) for matrix in self._matrices)
+        cross, prior = self._cross(factor.values), self._prior(factor.values)
         half = torch.linalg.solve_triangular(factor.state, cross.mT, upper=False)
         root = matrix_root(prior - half.mT @ half, scale=prior.amax((1, 2)))
         white = standard_normal((*vectors.shape[:2], len(self.rows)), root, generator)
         return factor.solve(vectors) @ cross.mT + white @ root.mT
 
     @cached_property
-    def _matrices(self) -> list[Evaluator]:
-        return [
-            summed([term.matrix(self.rows, b) for term in self.terms])
-            for b in (self.system.layout, self.rows)
-        ]
+    def _cross(self) -> Evaluator:
+        return summed([term.matrix(self.rows, self.system.layout) for term in self.terms])
+
+    @cached_property
+    def _prior(self) -> Evaluator:
+        return summed([term.matrix(self.rows, self.rows) for term in self.terms])

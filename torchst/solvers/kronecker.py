@@ -27,8 +27,8 @@ class Kronecker(Exact):
     name = "kronecker"
 
     def __init__(self, system: System) -> None:
-        if len(system.terms) != 1 or not system.terms[0].separable:
-            raise Unsupported("exactly one effect, with a Separable kernel")
+        if len(system.terms) != 1 or not (system.terms[0].separable and system.terms[0].plain):
+            raise Unsupported("exactly one effect, with a Separable kernel and no other options")
         super().__init__(system)
         (self.term,) = system.terms
         rows = system.layout.compact()

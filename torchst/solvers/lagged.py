@@ -45,9 +45,9 @@ class Lagged(Approximate):
     name = "lagged"
 
     def __init__(self, system: System, *, order: int | None = None) -> None:
-        if not all(is_stationary_in_time(term.kernel) for term in system.terms):
+        if not all(term.plain and is_stationary_in_time(term.kernel) for term in system.terms):
             raise Unsupported(
-                "kernels that are stationary in time (yours can declare stationary_in_time = True)"
+                "effects that are stationary in time (your kernel can declare stationary_in_time = True)"
             )
         if system.noise_by == "time":
             raise Unsupported("noise that does not change with time")
@@ -199,9 +199,12 @@ def _times(windows: Tensor, matrix: Tensor) -> Tensor:
 
 def _regular(times: Tensor) -> tuple[float, float, Tensor]:
     """The first time, the step, and each time's number of steps."""
-    span = float(times[-1] - times[0])
-    step = span / round(span / float(times.diff().min())) if span else 1.0
+    span, gaps = float(times[-1] - times[0]), times.diff()
+    whole = span and torch.equal(gaps, gaps.round())
+    least = float(np.gcd.reduce(gaps.long().cpu().numpy()) if whole else gaps.min() if span else 1)
+    step = span / round(span / least) if span else 1.0
     steps = (times - times[0]) / step
-    if (steps - steps.round()).abs().max() > 1e-6 or steps[-1] > 1000 * len(times):
+    rounding = 4 * torch.finfo(times.dtype).eps * times.abs().max() / step
+    if (steps - steps.round()).abs().max() > 1e-6 + rounding or steps[-1] > 1000 * len(times):
         raise Unsupported("times that are whole steps apart")
     return float(times[0]), step, steps.round().long()

@@ -27,11 +27,12 @@ class MercerSolver(Exact):
 
     def __init__(self, system: System) -> None:
         mercers = [term for term in system.terms if type(term.kernel).forward is Mercer.forward]
-        self._others = [term for term in system.terms if term not in mercers]
+        self._others = [term for term in system.terms if not any(term is one for one in mercers)]
         plain = all(
             term.separable and type(term.kernel.space) is IID and term.kernel.space.active_dims is None
             for term in self._others
         )
+        plain = plain and all(term.plain for term in system.terms)
         if len(mercers) != 1 or mercers[0].kernel.active_dims is not None or not plain:
             raise Unsupported("one Mercer effect, and no others but Separable ones that are IID in space")
         if system.noise_by == "site":

@@ -31,7 +31,8 @@ def replicated(build: Callable[[System], Solver], system: System) -> Solver | No
     patterns = defaultdict(list)
     cell = layout.site * len(layout.times) + layout.time
     for rows in layout.row_numbers.split(layout.replicate.bincount().tolist()):
-        patterns[cell[rows].cpu().numpy().tobytes()].append(rows)
+        key = [part[rows].cpu().numpy().tobytes() for part in (cell, *layout.covariates.values())]
+        patterns[b"".join(key)].append(rows)
     groups = [torch.stack(rows) for rows in patterns.values()]
 
     def part(entries: Tensor, terms: tuple) -> _Part:
@@ -123,6 +124,8 @@ class _ReplicatedKriging(Kriging):
         self._twin = twin
 
     def variance(self, factor: Factor) -> Tensor:
+        if self.rows.covariates:
+            return super().variance(factor)
         keys, which = torch.stack([self.rows.site, self.rows.time, self._twin]).unique(
             dim=1, return_inverse=True
         )

@@ -8,6 +8,7 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from torchst.data.layout import Layout
+from torchst.kernels.basic import IID
 from torchst.kernels.evaluate import Evaluator, factors, is_stationary_in_time, prepare
 from torchst.kernels.parameter import Values, scoped
 from torchst.linalg.dense import matrix_root, standard_normal
@@ -29,6 +30,20 @@ class Term:
     @property
     def separable(self) -> bool:
         return factors(self.kernel) is not None
+
+    @property
+    def plain(self) -> bool:
+        """Whether the covariance is just the variance times the kernel."""
+        return True
+
+    @property
+    def local(self) -> bool:
+        """Whether `matrix` is cheap for a few rows, and takes batches of them."""
+        return True
+
+    @property
+    def independent_in_time(self) -> bool:
+        return self.separable and type(self.kernel.time) is IID
 
     def variance(self, values: Values) -> Tensor:
         """gain * variance, shape (B,)."""

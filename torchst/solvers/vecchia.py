@@ -15,7 +15,7 @@ from torchst.kernels.parameter import Values
 from torchst.linalg.conditional import last_given_rest, pad_with_identity
 from torchst.linalg.dense import Gram
 from torchst.solvers import neighbours
-from torchst.solvers.base import Approximate, GramEvaluator
+from torchst.solvers.base import Approximate, GramEvaluator, Unsupported
 from torchst.solvers.kriging import BUDGET, Kriging
 from torchst.solvers.local import Blocks, LocalKriging, groups
 from torchst.solvers.system import System
@@ -35,6 +35,10 @@ class Vecchia(Approximate):
     name = "vecchia"
 
     def __init__(self, system: System, *, order: int = 30, speed: float | None = None) -> None:
+        if not all(term.local for term in system.terms):
+            raise Unsupported(
+                "effects with no propagator, no knots, and no recursion whose parameters differ by period"
+            )
         super().__init__(system, order)
         if speed is not None and not (isinstance(speed, int | float) and 0 < speed < np.inf):
             raise SolverError(f"The vecchia solver's speed must be a positive number, not {speed!r}.")

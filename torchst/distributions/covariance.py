@@ -1,0 +1,167 @@
+"""Priors on covariance matrices, and unconstrained coordinates for them."""
+
+import math
+from typing import Any, ClassVar
+
+import torch
+from pyro.distributions import TorchDistribution
+from torch import Tensor
+from torch.distributions import Chi2, Distribution, Transform, biject_to, constraints, transform_to
+
+from torchst.errors import ModelError
+from torchst.kernels.parameter import as_double
+from torchst.linalg.dense import cholesky, cholesky_logdet, standard_normal
+
+
+class _Covariances(constraints.Constraint):
+    event_dim = 2
+
+    def check(self, value: Tensor) -> Tensor:
+        return constraints.positive_definite.check(value)
+
+
+covariances = _Covariances()
+
+
+class CovarianceTransform(Transform):
+    """From p log variances and p (p - 1) / 2 free numbers to a covariance (p, p).
+
+    The correlations' Cholesky factor is a unit lower-triangular matrix with its rows normalised, and its
+    entries are sinh of the free numbers. So the coordinates of the correlations do not depend on units.
+    """
+
+    domain = constraints.real_vector
+    codomain = covariances
+    bijective = True
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, CovarianceTransform)
+
+    def __hash__(self) -> int:
+        return hash(CovarianceTransform)
+
+    def forward_shape(self, shape: Any) -> Any:
+        size = math.isqrt(2 * shape[-1])
+        return (*shape[:-1], size, size)
+
+    def inverse_shape(self, shape: Any) -> Any:
+        return (*shape[:-2], shape[-1] * (shape[-1] + 1) // 2)
+
+    def _call(self, x: Tensor) -> Tensor:
+        rows = self._rows(x)
+        root = rows * ((x[..., : rows.shape[-1]] / 2).exp() / rows.norm(dim=-1))[..., None]
+        return root @ root.mT
+
+    def _inverse(self, y: Tensor) -> Tensor:
+        root = cholesky(y)
+        i, j = torch.tril_indices(y.shape[-1], y.shape[-1], -1, device=y.device)
+        return torch.cat([y.diagonal(0, -2, -1).log(), (root[..., i, j] / root[..., i, i]).asinh()], dim=-1)
+
+    def log_abs_det_jacobian(self, x: Tensor, y: Tensor) -> Tensor:
+        size = y.shape[-1]
+        spread = (x[..., :size] - self._rows(x).square().sum(-1).log()).sum(-1)
+        return (size + 1) / 2 * spread + x[..., size:].cosh().log().sum(-1)
+
+    def _rows(self, x: Tensor) -> Tensor:
+        size = math.isqrt(2 * x.shape[-1])
+        rows = torch.eye(size, dtype=x.dtype, device=x.device).repeat(*x.shape[:-1], 1, 1)
+        i, j = torch.tril_indices(size, size, -1, device=x.device)
+        rows[..., i, j] = x[..., size:].sinh()
+        return rows
+
+
+for _registry in (biject_to, transform_to):
+    _registry.register(_Covariances, lambda _: CovarianceTransform())
+
+
+class InverseWishart(TorchDistribution):
+    """Density proportional to det(S)^(-(df + p + 1) / 2) exp(-trace(scale S^-1) / 2), for scale (p, p).
+
+    With df <= p - 1 it is improper: it can then be a prior, unnormalised, but cannot be sampled.
+    """
+
+    arg_constraints: ClassVar[dict] = {}
+    support = covariances
+
+    def __init__(self, df: Any, scale: Any, validate_args: bool | None = None) -> None:
+        self.df, self.scale = as_double(df), as_double(scale)
+        square = self.scale.dim() == 2 and self.scale.shape[0] == self.scale.shape[1]
+        if self.df.dim() or not (self.df >= 0 and square and covariances.check(self.scale)):
+            raise ModelError(
+                "InverseWishart needs one df of at least 0, and a positive definite matrix as its scale."
+            )
+        super().__init__(torch.Size(), self.scale.shape, validate_args=False)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        size, root, scale_root = len(self.scale), cholesky(value), cholesky(self.scale)
+        trace = torch.linalg.solve_triangular(root, scale_root, upper=False).square().sum((-2, -1))
+        density = -((self.df + size + 1) * cholesky_logdet(root) + trace) / 2
+        if self.df <= size - 1:
+            return density
+        return (
+            density
+            + self.df / 2 * (cholesky_logdet(scale_root) - size * math.log(2))
+            - (self.df / 2).mvlgamma(size)
+        )
+
+    def sample(self, sample_shape: Any = ()) -> Tensor:
+        size = len(self.scale)
+        if self.df <= size - 1:
+            raise ModelError(f"InverseWishart is improper with df <= {size - 1}, so it cannot be sampled.")
+        # Bartlett's factor of a standard Wishart matrix.
+        diagonal = Chi2(self.df - torch.arange(size, device=self.df.device)).sample(sample_shape).sqrt()
+        factor = standard_normal((*sample_shape, size, size), self.scale, None).tril(-1) + torch.diag_embed(
+            diagonal
+        )
+        root = torch.linalg.solve_triangular(factor, cholesky(self.scale).mT, upper=False)
+        return root.mT @ root
+
+
+class LKJCovariance(TorchDistribution):
+    """A covariance (size, size) with independent priors on its variances, and an LKJ prior on its
+    correlations.
+
+    `variances` is a distribution on positive numbers, with batch shape () or (size,). The correlations have
+    density proportional to det(R)^(concentration - 1).
+    """
+
+    arg_constraints: ClassVar[dict] = {}
+    support = covariances
+
+    def __init__(
+        self, size: Any, variances: Distribution, concentration: Any = 1.0, validate_args: bool | None = None
+    ) -> None:
+        self.size, self.variances, self.concentration = int(size), variances, as_double(concentration)
+        if (
+            self.size < 2
+            or not self.concentration > 0
+            or getattr(variances, "batch_shape", None) not in ((), (self.size,))
+        ):
+            raise ModelError(
+                "LKJCovariance needs a size of at least 2, a positive concentration, and a distribution for "
+                "the variances with batch shape () or (size,)."
+            )
+        super().__init__(torch.Size(), torch.Size([self.size] * 2), validate_args=False)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        variances, size = value.diagonal(0, -2, -1), self.size
+        log_variances = variances.log().sum(-1)
+        shape = self.concentration + (size - 1) / 2
+        constant = (size - 1) * (math.log(math.pi) / 2 - shape.lgamma()) + (shape - 0.5).mvlgamma(size - 1)
+        correlations = (self.concentration - 1) * (
+            cholesky_logdet(cholesky(value)) - log_variances
+        ) - constant
+        return correlations + self.variances.log_prob(variances).sum(-1) - (size - 1) / 2 * log_variances
+
+    def sample(self, sample_shape: Any = ()) -> Tensor:
+        # The correlations of a Wishart matrix with 2 concentration + size - 1 degrees of freedom are LKJ.
+        degrees = (
+            2 * self.concentration + self.size - 1 - torch.arange(self.size, device=self.concentration.device)
+        )
+        factor = standard_normal((*sample_shape, self.size, self.size), degrees, None).tril(-1)
+        factor = factor + torch.diag_embed(Chi2(degrees).sample(sample_shape).sqrt())
+        variances = self.variances.sample(
+            (*sample_shape, *(() if self.variances.batch_shape else (self.size,)))
+        )
+        root = factor * (variances.to(factor).sqrt() / factor.norm(dim=-1))[..., None]
+        return root @ root.mT

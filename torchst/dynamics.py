@@ -1,0 +1,179 @@
+"""Nonlinear recursions that turn a model's effects into its linear predictor.
+
+A model with `dynamics` holds its effects on the grid of its sites and whole time steps, and samples them.
+"""
+
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.distributions import Normal
+
+from torchst.errors import ModelError, listing
+from torchst.kernels.parameter import Domain, Parameter, Values, double, scoped
+from torchst.solvers.propagation import Propagation
+
+__all__ = ["LogPropagation", "LogisticGrowth"]
+
+# From values and each effect on the grid (B, T, copies, n) to the predictor, of that shape.
+Recursion = Callable[[Values, Mapping[str, Tensor]], Tensor]
+
+
+class Dynamics:
+    """What a model needs of a recursion. `y` is always the observed response less the offset, (N,)."""
+
+    propagator: nn.Module | None = None
+
+    def effect_names(self) -> list[str]:
+        raise NotImplementedError
+
+    def parameters(self, y: Tensor, steps: int) -> list[Parameter]:
+        raise NotImplementedError
+
+    def expected_variance(self, effect: str, y: Tensor, steps: int) -> Tensor:
+        """The variance that an effect's default prior is centred on."""
+        raise NotImplementedError
+
+    def prepare(
+        self, positions: Tensor, steps: Tensor, nodes: Tensor | None, propagation: Propagation | None
+    ) -> Recursion:
+        """The recursion on a grid, in which the propagator's nodes have the places `nodes`."""
+        raise NotImplementedError
+
+    def check_effects(self, names: Collection[str]) -> None:
+        if set(names) != set(self.effect_names()):
+            raise ModelError(
+                f"{type(self).__name__} needs the effects {listing(self.effect_names())}, not "
+                f"{listing(names)}."
+            )
+
+
+@dataclass(frozen=True)
+class LogisticGrowth(Dynamics):
+    """w_t = w_(t-1) + r_t w_(t-1) (1 - w_(t-1) / K), from w_0 one step before the first period (BCG 11.38).
+
+    log w_0 is `initial.mean` plus the effect `initial`, and r is `rate.mean` plus the effect `rate`. K is
+    `capacity`; if that is None, log K is `capacity.mean` plus the effect `capacity`.
+    """
+
+    capacity: float | None = 1.0
+
+    def __post_init__(self) -> None:
+        if self.capacity is not None and not (isinstance(self.capacity, int | float) and self.capacity > 0):
+            raise ModelError(
+                f"capacity must be a positive number, or None to estimate a field, not {self.capacity!r}."
+            )
+
+    def effect_names(self) -> list[str]:
+        return ["initial", "rate", *(["capacity"] if self.capacity is None else [])]
+
+    def parameters(self, y: Tensor, steps: int) -> list[Parameter]:
+        top = (
+            (y.abs().max() if self.capacity is None else double(self.capacity, y.device))
+            .clamp_min(1e-300)
+            .log()
+        )
+        rate = double(min(0.5, 5 / steps), y.device)
+        priors = {
+            "initial": Normal(top - 3, torch.full_like(top, 3)),
+            "rate": Normal(rate, 2 * rate),
+            "capacity": Normal(top, torch.ones_like(top)),
+        }
+        return [Parameter(f"{name}.mean", Domain(), priors[name]) for name in self.effect_names()]
+
+    def expected_variance(self, effect: str, y: Tensor, steps: int) -> Tensor:
+        return double({"initial": 0.5, "rate": min(0.2, 2 / steps) ** 2, "capacity": 0.05}[effect], y.device)
+
+    def prepare(
+        self, positions: Tensor, steps: Tensor, nodes: Tensor | None, propagation: Propagation | None
+    ) -> Recursion:
+        def run(values: Values, effects: Mapping[str, Tensor]) -> Tensor:
+            whole = {
+                name: effect + values[f"{name}.mean"].view(-1, 1, 1, 1) for name, effect in effects.items()
+            }
+            capacity = whole["capacity"][:, :1].exp() if self.capacity is None else self.capacity
+            return capacity * _Logistic.apply((whole["initial"][:, :1].exp() / capacity)[:, 0], whole["rate"])
+
+        return run
+
+
+@dataclass(frozen=True, eq=False)
+class LogPropagation(Dynamics):
+    """log w_t = log(H w_(t-1)) + `field.mean` + the effect `field`, for a positive field w (BCG 11.6).
+
+    The linear predictor is log w, and at the first period it is `initial.mean` plus the effect `initial`.
+    H comes from a propagator with nodes and non-negative weights. `field.mean` is the log growth in a step,
+    so a built-in propagator's persistence is held at 1.
+    """
+
+    propagator: nn.Module
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.propagator, nn.Module):
+            raise ModelError(f"A propagator must be a torch.nn.Module, not {self.propagator!r}.")
+
+    def effect_names(self) -> list[str]:
+        return ["initial", "field"]
+
+    def parameters(self, y: Tensor, steps: int) -> list[Parameter]:
+        priors = {
+            "initial": Normal(y.mean(), 2 + y.std(correction=0)),
+            "field": Normal(y.new_zeros(()), y.new_tensor(0.5)),
+        }
+        return [Parameter(f"{name}.mean", Domain(), prior) for name, prior in priors.items()]
+
+    def expected_variance(self, effect: str, y: Tensor, steps: int) -> Tensor:
+        return (0.01 + y.var(correction=0)) / (1 if effect == "initial" else 4)
+
+    def prepare(
+        self, positions: Tensor, steps: Tensor, nodes: Tensor | None, propagation: Propagation | None
+    ) -> Recursion:
+        if propagation is None or nodes is None:
+            raise ModelError(
+                "LogPropagation needs a propagator that mixes nodes; a diagonal one is linear in log w."
+            )
+        propagate = propagation.prepare(positions, steps)
+
+        def run(values: Values, effects: Mapping[str, Tensor]) -> Tensor:
+            weights = propagate(scoped(values, "propagator")).expand(-1, len(steps), -1, -1).unbind(1)
+            states = [effects["initial"][:, 0] + values["initial.mean"].view(-1, 1, 1)]
+            shocks = (effects["field"] + values["field.mean"].view(-1, 1, 1, 1)).unbind(1)
+            for weight, shock in zip(weights[1:], shocks[1:], strict=True):
+                before = states[-1].index_select(-1, nodes)
+                peak = before.detach().amax(-1, keepdim=True)
+                states.append(((before - peak).exp() @ weight.mT).log() + peak + shock)
+            return torch.stack(states, 1)
+
+        return run
+
+
+class _Logistic(torch.autograd.Function):
+    """The recursion in shares of the capacity.
+
+    A tape of its many tiny steps would cost more than all the rest.
+    """
+
+    @staticmethod
+    def forward(ctx: Any, start: Tensor, rates: Tensor) -> Tensor:
+        shares = [start.expand_as(rates[:, 0])]
+        for rate in rates.unbind(1):
+            shares.append(
+                torch.addcmul(shares[-1], rate, torch.addcmul(shares[-1], shares[-1], shares[-1], value=-1))
+            )
+        path = torch.stack(shares, 1)
+        ctx.save_for_backward(path[:, :-1], rates)
+        return path[:, 1:].clone()
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, Tensor]:
+        before, rates = ctx.saved_tensors
+        later, adjoints = torch.zeros_like(upstream[:, 0]), []
+        for own, slope in zip(
+            upstream.unbind(1)[::-1], (1 + rates * (1 - 2 * before)).unbind(1)[::-1], strict=True
+        ):
+            adjoints.append(own + later)
+            later = adjoints[-1] * slope
+        return later, torch.stack(adjoints[::-1], 1) * before * (1 - before)

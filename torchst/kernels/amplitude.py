@@ -1,0 +1,166 @@
+"""Kernels built on functions of time u_l(t) that have Gaussian-process priors."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from gpytorch.kernels import Kernel
+from gpytorch.priors import Prior
+from linear_operator import to_dense
+from torch import Tensor, nn
+from torch.distributions import MultivariateNormal, Normal
+
+from torchst.data.columns import label
+from torchst.errors import ModelError, check_count
+from torchst.kernels.base import Builtin, require_kernel
+from torchst.kernels.evaluate import prepare
+from torchst.kernels.parameter import Domain, Parameter, Process, Values, double, scoped
+from torchst.kernels.temporal import AR1
+from torchst.linalg.dense import cholesky
+
+# The prior of u includes white noise of this variance, without which a smooth kernel's matrix is singular.
+WHITE_VARIANCE = 1e-6
+
+
+class Given(NamedTuple):
+    """u at T times given its knots: the mean (..., L, T), and `half` (..., knots, T).
+
+    The covariance of each u_l is its prior covariance less half' half.
+    """
+
+    mean: Tensor
+    half: Tensor
+
+
+class WithAmplitudes(Builtin):
+    """Holds the parameter `u` (L, knots): L independent processes with the kernel `amplitude`, at
+    knots in time.
+    """
+
+    stationary_in_time = False
+
+    def __init__(self, amplitude: Kernel, knots: int | None, options: dict[str, Any]) -> None:
+        require_kernel(amplitude, f"{type(self).__name__}'s amplitude")
+        check_count("knots", 1 if knots is None else knots)
+        super().__init__(options)
+        self.amplitude, self.knots = amplitude, knots
+        self.knot_times: Tensor | None = None
+        self.u = nn.Parameter(torch.ones(*self.batch_shape, 1, 1, dtype=torch.float64, device="cpu"))
+        self.register_prior("u_prior", _OwnDensity(), _log_prior)
+
+    def settings(self) -> dict[str, Any]:
+        return {"amplitude": self.amplitude, "knots": self.knots}
+
+    def place_knots(self, times: Tensor, functions: int) -> None:
+        """Spread the knots over the distinct times (N, 1), and size `u`."""
+        times = times.unique(dim=0)
+        count = min(len(times), self.knots or len(times))
+        self.knot_times = times[
+            torch.linspace(0, len(times) - 1, count, dtype=torch.float64, device=times.device).round().long()
+        ]
+        shape = (*self.batch_shape, functions, count)
+        if self.u.shape != shape:
+            self.u.data = self.u.new_ones(shape)
+
+    def parameter(self, name: str, full_name: str, x: Tensor) -> Parameter:
+        prefix, knots = full_name.rpartition(".")[0], self._knots()
+        covariance = self._prior_covariance(knots, knots)
+        axes = {
+            f"{prefix}.function": [str(index + 1) for index in range(len(self.u))],
+            f"{prefix}.knot": [label(time) for time in knots.flatten().tolist()],
+        }
+        process = Process(lambda values: covariance(scoped(values, prefix)), sign_free=True)
+        return Parameter(
+            full_name, Domain(), Normal(double(1, x.device), double(1, x.device)), axes, process=process
+        )
+
+    def amplitudes(self, times: Tensor, diagonal: bool) -> Callable[[Values], tuple[Tensor, Tensor]]:
+        """From values to the mean (B, L, T) of u at times (T, 1), and its variance (B, T) or covariance."""
+        knots = self._knots()
+        at_knots, cross = self._prior_covariance(knots, knots), self._prior_covariance(knots, times)
+        prior = self._prior_covariance(*[times[:, None] if diagonal else times] * 2)
+
+        def evaluate(values: Values) -> tuple[Tensor, Tensor]:
+            mean, half = _condition(values["u"], cholesky(at_knots(values)), cross(values))
+            return mean, prior(values).flatten(1) - half.square().sum(1) if diagonal else prior(
+                values
+            ) - half.mT @ half
+
+        return evaluate
+
+    def own_moments(self, t1: Tensor, t2: Tensor, diag: bool) -> tuple[Tensor, Tensor, Tensor]:
+        """At the kernel's own parameters: u's means (..., L, N) and (..., L, M), and their covariance."""
+        # The conditional of a smooth GP needs double precision.
+        t1, t2 = t1.double(), t2.double()
+        knots = self._knots().to(t1).expand(*t1.shape[:-2], -1, -1)
+        root = cholesky(self._own_covariance(knots, knots))
+        one, two = (_condition(self.u.to(t1), root, self._own_covariance(knots, t)) for t in (t1, t2))
+        return one.mean, two.mean, self._own_covariance(t1, t2, diag) - inner(one.half, two.half, diag)
+
+    def _knots(self) -> Tensor:
+        assert self.knot_times is not None
+        return self.knot_times
+
+    def _own_covariance(self, t1: Tensor, t2: Tensor, diag: bool = False) -> Tensor:
+        same = (t1 == t2)[..., 0] if diag else t1 == t2.mT
+        return to_dense(self.amplitude(t1, t2, diag=diag)) + WHITE_VARIANCE * same.to(t1)
+
+    def _prior_covariance(self, t1: Tensor, t2: Tensor) -> Callable[[Values], Tensor]:
+        smooth, white = prepare(self.amplitude, t1, t2), WHITE_VARIANCE * (t1 == t2.mT).to(t1)
+        return lambda values: smooth(scoped(values, "amplitude")) + white
+
+
+class Amplitude(WithAmplitudes):
+    """k = u(t) u(t'), for a function u with a GP prior. `Separable(space, Amplitude())` is u(t) w(s).
+
+    `amplitude` is the prior's kernel, `AR1()` by default. The parameter `u` (1, knots) holds the function
+    at `knots` of the observed times, by default all. Elsewhere u(t) u(t') is its expectation under the GP
+    conditional. Inputs (..., N, 1) and (..., M, 1) give (..., N, M).
+    """
+
+    def __init__(self, amplitude: Kernel | None = None, *, knots: int | None = None, **options: Any) -> None:
+        super().__init__(amplitude or AR1(), knots, options)
+
+    def adapt(self, x: Tensor) -> None:
+        if x.shape[-1] != 1:
+            raise ModelError("Amplitude takes one column of times. Use it as the time factor of Separable.")
+        self.place_knots(x.detach().flatten(0, -2).double(), 1)
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
+        if self.knot_times is None:
+            self.adapt(torch.cat([x1.flatten(0, -2), x2.flatten(0, -2)]))
+        one, two, spread = self.own_moments(x1, x2, diag)
+        return (inner(one, two, diag) + spread).to(x1)
+
+
+def inner(a: Tensor, b: Tensor, diag: bool) -> Tensor:
+    """a' b for (..., L, N) and (..., L, M), or only its diagonal."""
+    return (a * b).sum(-2) if diag else a.mT @ b
+
+
+def _condition(u: Tensor, root: Tensor, cross: Tensor) -> Given:
+    half = torch.linalg.solve_triangular(root, cross, upper=False)
+    return Given(torch.linalg.solve_triangular(root.mT, u, upper=True, left=False) @ half, half)
+
+
+def _log_prior(kernel: WithAmplitudes) -> Tensor:
+    if kernel.knot_times is None:
+        return kernel.u.new_zeros(())
+    knots = kernel.knot_times.to(kernel.u)
+    root = cholesky(kernel._own_covariance(knots, knots)).unsqueeze(-3)
+    return MultivariateNormal(torch.zeros_like(kernel.u), scale_tril=root).log_prob(kernel.u).sum(-1)
+
+
+class _OwnDensity(Prior):
+    """Hands GPyTorch's marginal likelihood a log prior that depends on other parameters."""
+
+    built_in = True
+
+    def __init__(self) -> None:
+        nn.Module.__init__(self)
+
+    def log_prob(self, x: Tensor) -> Tensor:
+        return x
+
+    def __repr__(self) -> str:
+        return "GaussianProcessPrior()"

@@ -1,0 +1,146 @@
+"""An effect bound to data: its term, and its parameters with their default priors."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+from torch.distributions import LogNormal
+
+from torchst.data.coordinates import read_positions
+from torchst.data.design import Design
+from torchst.data.layout import Layout
+from torchst.distributions import LKJCovariance
+from torchst.errors import ModelError, unknown
+from torchst.kernels import introspect
+from torchst.kernels.evaluate import factors
+from torchst.kernels.parameter import NON_NEGATIVE, POSITIVE, Covariances, Parameter, double, variance_prior
+from torchst.model.effect import Effect
+from torchst.solvers.dynamic import DynamicTerm
+from torchst.solvers.knots import KnotTerm, spread_knots
+from torchst.solvers.mixing import Mixing
+from torchst.solvers.propagation import Propagation
+from torchst.solvers.term import Term
+from torchst.solvers.varying import VaryingTerm
+
+_LKJ_CONCENTRATION = 2.0
+
+
+def bind_effect(
+    name: str, effect: Effect, design: Design, support: Layout, share: Tensor
+) -> tuple[Term, list[Parameter]]:
+    """The effect on the rows `support`. By default it is expected to explain a variance of `share`."""
+    planar = [type(part).__name__ for part in effect.kernel.modules() if getattr(part, "needs_plane", False)]
+    if planar and support.positions.shape[1] != 2:
+        raise ModelError(
+            f"{planar[0]} needs two planar coordinates. Project the sites, and give them as coords."
+        )
+    cells = support.margins() if factors(effect.kernel) else support.cells()[0]
+    plain = Term(name, introspect.adapted_copy(effect.kernel, cells.inputs), effect.shared)
+    own = {
+        p.name.removeprefix(f"{name}."): p for p in introspect.parameters(plain.kernel, cells.inputs, name)
+    }
+    for taken in own.keys() & {"covariance", "initial_scale", "state"}:
+        raise ModelError(
+            f"The kernel of {name!r} has a parameter named {taken!r}, which the effect owns. Rename it."
+        )
+    mixing = Mixing(
+        name,
+        tuple(design.effect_covariates[name].names) if effect.covariates is not None else (),
+        effect.correlated,
+    )
+    spatial = [key for key in own if key.startswith("space.") or not plain.separable]
+    scale = _scale_parameter(mixing, support, share / _mean_diagonal(plain, list(own.values()), cells))
+    mixing = replace(
+        mixing,
+        by_period=_chosen(
+            "by_period", effect.by_period, [mixing.scale_name, *spatial], [mixing.scale_name, *spatial]
+        ),
+        by_component=_chosen(
+            "by_component",
+            effect.by_component,
+            spatial,
+            list(own) if not effect.by_period and effect.propagator is None else spatial,
+        ),
+        periods=design.layout.times if effect.by_period else None,
+    )
+    parameters = [
+        _widened(key, parameter, mixing, design)
+        for key, parameter in ({mixing.scale_name: scale} | own).items()
+    ]
+    common = (name, plain.kernel, effect.shared)
+    if effect.propagator is not None:
+        propagation, more = bind_propagator(effect.propagator, cells.inputs, f"{name}.propagator")
+        # The first state is an innovation whose variance is this many times the others'.
+        initial = Parameter(
+            f"{name}.initial_scale", POSITIVE, LogNormal(double(1, design.device), double(1.5, design.device))
+        )
+        return DynamicTerm(*common, mixing=mixing, propagation=propagation), [*parameters, initial, *more]
+    if effect.knots is not None:
+        return KnotTerm(*common, mixing=mixing, knots=_knots(effect.knots, design)), parameters
+    if effect.by_period:
+        return DynamicTerm(*common, mixing=mixing), parameters
+    return VaryingTerm(*common, mixing=mixing) if mixing.covariates else plain, parameters
+
+
+def bind_propagator(
+    module: torch.nn.Module, inputs: Tensor, prefix: str
+) -> tuple[Propagation, list[Parameter]]:
+    adapted = introspect.adapted_copy(module, inputs)
+    return Propagation(adapted, inputs), introspect.parameters(adapted, inputs, prefix)
+
+
+def _mean_diagonal(term: Term, own: list[Parameter], cells: Layout) -> Tensor:
+    """Some kernels, such as a random walk, do not have a unit diagonal."""
+    typical = {p.name: introspect.typical(p, cells.device)[None] for p in own}
+    some = cells.take(cells.row_numbers[:: max(1, len(cells) // 97)])
+    size = term.diagonal(some)(typical | {f"{term.name}.variance": cells.times.new_ones(1)}).mean()
+    return size if size > 0 else torch.ones_like(size)
+
+
+def _scale_parameter(mixing: Mixing, rows: Layout, share: Tensor) -> Parameter:
+    name, labels = f"{mixing.name}.{mixing.scale_name}", list(mixing.covariates)
+    typical = share / (mixing.size * mixing.weights(rows).square().mean(0))
+    if mixing.size == 1:
+        return Parameter(name, NON_NEGATIVE, variance_prior(typical[0]))
+    axis = f"{mixing.name}.covariate"
+    if not mixing.correlated:
+        return Parameter(name, NON_NEGATIVE, variance_prior(typical), {axis: labels})
+    prior = LKJCovariance(mixing.size, variance_prior(typical), double(_LKJ_CONCENTRATION, rows.device))
+    return Parameter(name, Covariances(), prior, {axis: labels, f"{axis}_2": labels})
+
+
+def _chosen(
+    option: str, names: bool | Sequence[str], default: list[str], allowed: list[str]
+) -> frozenset[str]:
+    if isinstance(names, bool):
+        return frozenset(default if names else ())
+    for name in set(names) - set(allowed):
+        raise ModelError(unknown(f"parameter in {option}:", name, allowed))
+    return frozenset(names)
+
+
+def _widened(key: str, parameter: Parameter, mixing: Mixing, design: Design) -> Parameter:
+    """The parameter with its axes over periods and components, whose entries share its prior."""
+    axes = {"time": design.groups("time", design.observed)[0]} if key in mixing.by_period else {}
+    if key in mixing.by_component:
+        axes[f"{mixing.name}.component"] = [str(index + 1) for index in range(mixing.size)]
+    if axes and parameter.process:
+        raise ModelError(
+            f"{parameter.name!r} is itself a process, so it cannot differ by period or component."
+        )
+    return replace(parameter, axes=axes | dict(parameter.axes))
+
+
+def _knots(knots: int | list, design: Design) -> Tensor:
+    if not isinstance(knots, list):
+        return spread_knots(design.layout.positions, knots)
+    columns = list(design.data.position_columns)
+    if len(knots[0]) != len(columns):
+        raise ModelError(
+            f"Each knot needs {len(columns)} coordinates, as the data have, not {len(knots[0])}."
+        )
+    positions = read_positions(pd.DataFrame(knots, columns=columns), columns, bool(design.data.lonlat))
+    return design.tensor(np.unique(positions, axis=0))

@@ -1,0 +1,107 @@
+"""A Gaussian model, whose effects and coefficients are integrated out exactly."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from torchst.data.covariates import INTERCEPT
+from torchst.data.design import Design
+from torchst.data.layout import Layout
+from torchst.kernels.parameter import Values
+from torchst.model.kriged import Kriged
+from torchst.model.problem import Problem
+from torchst.solvers.base import Solver
+from torchst.solvers.choose import SolverChoice, choose_solver
+from torchst.solvers.kriging import BUDGET
+from torchst.solvers.regression import Coefficients, Regression
+from torchst.solvers.system import System
+from torchst.solvers.term import Term
+
+if TYPE_CHECKING:
+    from torchst.model.model import Model
+
+
+class GaussianProblem(Problem):
+    """A `normal` coefficient is integrated out whenever a set of values leaves it out."""
+
+    def __init__(self, model: "Model", design: Design, solver: SolverChoice = None) -> None:
+        super().__init__(model, design)
+        self.system = System(tuple(self.terms()), design.layout, self.likelihood.by, self.observation.group)
+        self._solver_choice = solver
+        self._regressions: dict[tuple[bool, ...], tuple[Regression, Tensor, Tensor]] = {}
+
+    @cached_property
+    def solver(self) -> Solver:
+        return choose_solver(self.system, self._solver_choice)
+
+    @property
+    def solver_name(self) -> str:  # type: ignore[override]
+        return self.solver.name
+
+    @property
+    def exact(self) -> bool:  # type: ignore[override]
+        return self.solver.exact
+
+    @property
+    def solver_choice(self) -> Any:
+        return {"name": self.solver.name} | self.solver.options
+
+    @property
+    def integrated(self) -> list[str]:
+        return list(self.normal)
+
+    @property
+    def batch_size(self) -> int:
+        columns = len(self.design.layout) * (1 + len(self.coefficient_names))
+        return int(min(256, max(1, BUDGET // (self.solver.memory + 4 * columns))))
+
+    def log_likelihood(self, values: Values) -> Tensor:
+        regression, shift, _ = self._regression(values)
+        return regression.log_likelihood(values, shift)
+
+    def coefficients(self, values: Values) -> Coefficients:
+        if all(name in values for name in self.coefficient_names):
+            return super().coefficients(values)
+        regression, shift, centre = self._regression(values)
+        found, given = regression.coefficients(values, shift), self._given(values)
+        mean = found.mean.new_zeros(len(found.mean), len(given))
+        root = mean.new_zeros(*mean.shape, found.mean.shape[1])
+        mean[:, ~given], root[:, ~given] = found
+        mean[:, given] = self.stack_coefficients(values)
+        if centre.any():
+            intercept = self.design.covariates.names.index(INTERCEPT)
+            mean[:, intercept] -= mean @ centre
+            root[:, intercept] -= centre @ root
+        return Coefficients(mean, root)
+
+    def conditional(self, terms: Sequence[Term] | None, rows: Layout, joint: bool | None) -> Kriged:
+        return Kriged(self, self.terms() if terms is None else terms, rows, joint)
+
+    def draw_effects(self, values: Values, generator: torch.Generator) -> Tensor:
+        draws = (term.sampler(self.design.layout)(values, 1, generator)[:, 0] for term in self.terms())
+        return sum(draws, torch.zeros_like(self.design.response)[None])
+
+    def _given(self, values: Values) -> Tensor:
+        return torch.tensor(
+            [name in values for name in self.coefficient_names], dtype=torch.bool, device=self.device
+        )
+
+    def _regression(self, values: Values) -> tuple[Regression, Tensor | None, Tensor]:
+        """The regression on the absent coefficients, the given ones' X beta, and the centre of X."""
+        key = tuple(name in values for name in self.coefficient_names)
+        if key not in self._regressions:
+            design, given = self.design, self._given(values)
+            mean, sd, centre = self.normal_priors(
+                [name for name in self.coefficient_names if name not in values]
+            )
+            x = design.matrix - centre
+            typical = x[:, given] @ self.least_squares[given]
+            regression = Regression(
+                self.solver, design.response - design.offset, x[:, ~given], mean, sd, typical
+            )
+            self._regressions[key] = regression, x[:, given], centre
+        regression, x_given, centre = self._regressions[key]
+        return regression, self.stack_coefficients(values) @ x_given.mT if any(key) else None, centre

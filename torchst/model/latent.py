@@ -1,0 +1,224 @@
+"""A model whose effects are sampled: one with nonlinear dynamics, or a likelihood that is not Gaussian."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from torchst.data.design import Design
+from torchst.data.layout import Layout
+from torchst.errors import SolverError
+from torchst.inference.target import Target
+from torchst.kernels import IID
+from torchst.kernels.parameter import Parameter, Values
+from torchst.linalg.dense import standard_normal
+from torchst.model.binding import bind_propagator
+from torchst.model.fitted_field import FittedField
+from torchst.model.latent_blocks import CoefficientBlock, WhitenedBlock
+from torchst.model.problem import Problem
+from torchst.model.space import Block, Space
+from torchst.model.values import batch_count, batches
+from torchst.solvers.choose import SolverChoice
+from torchst.solvers.fields import Field, GridField, field_of
+from torchst.solvers.kriging import BUDGET
+from torchst.solvers.propagation import whole_steps
+from torchst.solvers.term import Term
+
+if TYPE_CHECKING:
+    from torchst.model.model import Model
+
+# Up to this many coordinates, whitened fields get a full mass matrix.
+_FULL_LIMIT = 2500
+
+
+class LatentProblem(Problem):
+    """Each draw holds every effect's state, under `<effect>.state`, and every coefficient."""
+
+    solver_name = "latent"
+
+    def __init__(self, model: "Model", design: Design, solver: SolverChoice = None) -> None:
+        if solver not in (None, "auto", self.solver_name):
+            raise SolverError(f"This model samples its effects, so it takes no solver, not {solver!r}.")
+        self.design, self._dynamics, self._propagation = design, model.dynamics, None
+        self._moving_parameters: list[Parameter] = []
+        if self._dynamics and self._dynamics.propagator is not None:
+            inputs = design.layout.margins().inputs
+            self._propagation, self._moving_parameters = bind_propagator(
+                self._dynamics.propagator, inputs, "propagator"
+            )
+        support, self._combine = self._arrange(design.layout)
+        super().__init__(model, design, support)
+        self.fields: dict[str, Field] = {term.name: field_of(term, support) for term in self.terms()}
+        self._readers = {name: field.reader(support) for name, field in self.fields.items()}
+
+    def expected_variance(self, effect: str, scale: Tensor | None) -> Tensor:
+        if not self._dynamics:
+            return super().expected_variance(effect, scale)
+        return (len(self._dynamics.effect_names()) + 1) * self._dynamics.expected_variance(
+            effect, *self._for_dynamics
+        )
+
+    def own_parameters(self) -> list[Parameter]:
+        return (
+            [*self._dynamics.parameters(*self._for_dynamics), *self._moving_parameters]
+            if self._dynamics
+            else []
+        )
+
+    @property
+    def states(self) -> Mapping[str, tuple[int, ...]]:
+        return {field.key: field.shape for field in self.fields.values()}
+
+    @cached_property
+    def batch_size(self) -> int:  # type: ignore[override]
+        each = sum(
+            30 * math.prod(shape) + 10 * (shape[0] ** 2 + (shape[2] * shape[3]) ** 2)
+            for shape in self.states.values()
+        )
+        return min(64, max(1, 2 * BUDGET // (each + 10 * len(self.design.layout))))
+
+    def predictor(self, values: Values) -> Tensor:
+        """The linear predictor at the data, (B, N)."""
+        effects = {name: self.contribution(name, values) for name in self.fields}
+        return torch.addmm(
+            self.design.offset + self._combine(values, effects),
+            self.stack_coefficients(values),
+            self.design.matrix.mT,
+        )
+
+    def log_likelihood(self, values: Values) -> Tensor:
+        return self.observation.log_prob(self.design.response, self.predictor(values), values).sum(1)
+
+    def contribution(self, effect: str, values: Values) -> Tensor:
+        """One effect at the `support`, (B, N)."""
+        read = self._readers[effect]
+        assert read is not None
+        return read(values[self.fields[effect].key])
+
+    def adds_plainly(self, effect: str) -> bool:
+        """Whether the linear predictor is the effect plus the rest."""
+        return not self._dynamics and not self.fields[effect].mixing.covariates
+
+    def prior_variance(self, effect: str, values: Values) -> Tensor:
+        """The effect's mean variance at some of the rows."""
+        some = self.support.take(self.support.row_numbers[:: max(1, len(self.support) // 97)])
+        return self.fields[effect].term.diagonal(some)(values).mean()
+
+    def blocks(self) -> list[Block]:
+        blocks = [*super().blocks(), *([CoefficientBlock(self)] if self.normal else [])]
+        # Coarse effects first, and one that is independent everywhere last, where it takes up what is left.
+        order = sorted(
+            self.fields, key=lambda name: (math.prod(self.fields[name].shape), _is_white(self.fields[name]))
+        )
+        for place, name in enumerate(order):
+            field, plain = self.fields[name], self.adds_plainly(name)
+            # A recursion's data pin down sums over time, which no one precision can stand in for.
+            if (
+                isinstance(field, GridField)
+                and field.shape[2] == 1
+                and not (self._dynamics and field.shape[0] > 1)
+            ):
+                blocks.append(FittedField(self, field, order[:place] * plain, order[place + 1 :] * plain))
+            else:
+                blocks.append(WhitenedBlock(field))
+        return blocks
+
+    def target(self, space: Space) -> Target:
+        latent = sum(math.prod(shape) for shape in self.states.values())
+        whitened = any(type(block) is WhitenedBlock for block in space.blocks)
+        return replace(
+            super().target(space), latent=latent, coupled=whitened and len(space.start) <= _FULL_LIMIT
+        )
+
+    def conditional(self, terms: Sequence[Term] | None, rows: Layout, joint: bool | None) -> "_Extended":
+        if terms is None:
+            return _Extended(self, list(self.fields.values()), *self._arrange(rows))
+        return _Extended(self, [self.fields[term.name] for term in terms], rows, _add(rows))
+
+    def draw_effects(self, values: Values, generator: torch.Generator) -> Tensor:
+        like, count = self.design.response, batch_count(values)
+        states = {
+            name: field.realise(values, standard_normal((count, *field.shape), like, generator))
+            for name, field in self.fields.items()
+        }
+        return self._combine(
+            values, {name: read(states[name]) for name, read in self._readers.items() if read}
+        )
+
+    @property
+    def _for_dynamics(self) -> tuple[Tensor, int]:
+        return self.working_response - self.design.offset, len(self.support.times)
+
+    def _arrange(self, rows: Layout) -> tuple[Layout, Callable[[Values, Mapping[str, Tensor]], Tensor]]:
+        """The rows at which the effects are needed, and how their values there give the predictor
+        at `rows`.
+        """
+        if not self._dynamics:
+            return rows, _add(rows)
+        rows, name = rows.compact(), type(self._dynamics).__name__
+        steps, step = whole_steps(self.design.layout.times[0], rows.times, name)
+        (positions, place), nodes = rows.positions.unique(dim=0, return_inverse=True), None
+        if self._propagation and self._propagation.nodes is not None:
+            positions, place, nodes = self._propagation.with_nodes(rows.positions)
+        copies, copy = rows.replicate.unique(return_inverse=True)
+        shape = (len(steps), len(copies), len(positions))
+        time, replicate, site = torch.ones(shape, device=rows.device).nonzero().unbind(1)
+        run = self._dynamics.prepare(positions, steps, nodes, self._propagation)
+        cell = (step[rows.time] * shape[1] + copy) * shape[2] + place[rows.site]
+
+        def combine(values: Values, effects: Mapping[str, Tensor]) -> Tensor:
+            return (
+                run(values, {name: effect.view(-1, *shape) for name, effect in effects.items()})
+                .flatten(1)
+                .index_select(1, cell)
+            )
+
+        return Layout(positions, steps, site, time, copies[replicate]), combine
+
+
+class _Extended:
+    """Fields at new rows: each draw's states, carried there."""
+
+    joint = True
+
+    def __init__(
+        self,
+        problem: LatentProblem,
+        fields: list[Field],
+        rows: Layout,
+        combine: Callable[[Values, Mapping[str, Tensor]], Tensor],
+    ) -> None:
+        self._problem, self._combine = problem, combine
+        self._extensions = {field.term.name: field.extension(rows) for field in fields}
+        sides = [int(f.term.sides(f.cells.join(rows)).max()) for f in fields if f.entries(rows) is None]
+        self._batch_size = max(
+            1, min(problem.batch_size, BUDGET // (20 * len(rows) + 8 * max(sides, default=0) ** 2))
+        )
+
+    def chunks(
+        self, values: Values, count: int, generator: torch.Generator
+    ) -> Iterator[tuple[Values, Tensor, Tensor]]:
+        if count > 1:
+            values = {name: value.expand(count, *value.shape[1:]) for name, value in values.items()}
+        for some in batches(values, self._batch_size):
+            beta = self._problem.stack_coefficients(some)
+            effects = self._combine(
+                some, {name: extend(some, generator) for name, extend in self._extensions.items()}
+            )
+            yield some, beta[:, None], effects.expand(len(beta), -1)[:, None]
+
+
+def _is_white(field: Field) -> bool:
+    return field.term.independent_in_time and type(field.term.kernel.space) is IID
+
+
+def _add(rows: Layout) -> Callable[[Values, Mapping[str, Tensor]], Tensor]:
+    def add(values: Values, effects: Mapping[str, Tensor]) -> Tensor:
+        first, *rest = effects.values() or [rows.times.new_zeros(1, len(rows))]
+        return sum(rest, first)
+
+    return add

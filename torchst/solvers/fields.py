@@ -1,0 +1,286 @@
+"""Effects as explicit values, for models in which they cannot be integrated out.
+
+A field's state has the shape (B, T, copies, p, n). It comes from standard normal numbers of that shape.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchst.data.layout import Layout
+from torchst.errors import DataError, ModelError
+from torchst.kernels import IID, Constant
+from torchst.kernels.evaluate import Evaluator
+from torchst.kernels.parameter import Values
+from torchst.linalg.conditional import regress
+from torchst.linalg.dense import symmetric_root
+from torchst.solvers.chain import is_markov
+from torchst.solvers.dynamic import DynamicTerm, Placed, as_dynamic
+from torchst.solvers.knots import KnotTerm
+from torchst.solvers.mixing import Mixing, at_periods
+from torchst.solvers.term import Term
+
+Reader = Callable[[Tensor], Tensor]
+Extension = Callable[[Values, torch.Generator], Tensor]
+
+
+class Root(NamedTuple):
+    """A square root of a factor: `matrix` (B or 1, n, n) times diag(`scale` (B or 1, n)).
+
+    None is the identity.
+    """
+
+    matrix: Tensor | None
+    scale: Tensor | None
+
+
+class Field(ABC):
+    """One effect at the rows `support`, and whatever else its state needs."""
+
+    shape: tuple[int, int, int, int]
+    cells: Layout
+    """One row for each entry of the state, in its order, with unit covariates."""
+
+    def __init__(self, term: Term, support: Layout) -> None:
+        self.term, self.key = term, f"{term.name}.state"
+        self.mixing: Mixing = getattr(term, "mixing", Mixing(term.name))
+        self._copies = (support.replicate * (not term.shared)).unique()
+
+    @abstractmethod
+    def realise(self, values: Values, white: Tensor) -> Tensor:
+        """The state, from standard normal numbers of its shape."""
+
+    @abstractmethod
+    def _carry(self, rows: Layout) -> Callable[[Values, Tensor], Tensor]:
+        """The mean (B, M) at other rows, given the state."""
+
+    def entries(self, rows: Layout) -> Tensor | None:
+        """Each row's entries (M, p) in the flat state, or None if some row lies outside it."""
+        size, both = self.shape[2], self.cells.join(rows)
+        kernel = self.term.kernel
+        same_place = (
+            self.term.separable
+            and type(kernel.space) is Constant
+            and not getattr(self.term, "propagation", None)
+        )
+        same_time = self.term.separable and type(kernel.time) is Constant
+        keys = torch.stack(
+            [
+                both.site * (not same_place),
+                both.time * (not same_time),
+                both.replicate * (not self.term.shared),
+            ]
+        )
+        key = keys.unique(dim=1, return_inverse=True)[1]
+        order = torch.arange(len(self.cells), device=key.device)
+        first = key.new_full((len(key),), len(order)).scatter_reduce_(0, key[: len(order)], order, "amin")[
+            key[len(order) :]
+        ]
+        return (
+            None
+            if (first == len(order)).any()
+            else first[:, None] + self.shape[3] * torch.arange(size, device=key.device)
+        )
+
+    def reader(self, rows: Layout) -> Reader | None:
+        """From states to the effect (B, M) at rows, if the state holds them all."""
+        entries = self.entries(rows)
+        if entries is None:
+            return None
+        if not self.mixing.covariates:
+            return lambda state: state.flatten(1).index_select(1, entries[:, 0])
+        weights = self.mixing.weights(rows)
+        return lambda state: (
+            state.flatten(1).index_select(1, entries.flatten()).view(-1, *entries.shape) * weights
+        ).sum(-1)
+
+    def extension(self, rows: Layout) -> Extension:
+        """Draws (B, M) at any rows, given the state among the values."""
+        read = self.reader(rows)
+        if read is not None:
+            return lambda values, generator: read(values[self.key])
+        sampler, carry = self.term.sampler(self.cells.join(rows)), self._carry(rows)
+
+        def draw(values: Values, generator: torch.Generator) -> Tensor:
+            # A draw from the prior, moved by what the state's difference from it implies.
+            old, new = sampler(values, 1, generator)[:, 0].split([len(self.cells), len(rows)], dim=1)
+            return new + carry(values, values[self.key] - old.view(-1, *self.shape))
+
+        return draw
+
+    def _set_grid(self, positions: Tensor, times: Tensor) -> None:
+        self.shape = (len(times), len(self._copies), self.mixing.size, len(positions))
+        time, copy, covariate, site = torch.ones(self.shape, device=times.device).nonzero().unbind(1)
+        units = {self.term.name: torch.nn.functional.one_hot(covariate, self.mixing.size).to(times)}
+        self.cells = Layout(
+            positions, times, site, time, self._copies[copy], units if self.mixing.covariates else {}
+        )
+
+    def _pick(self, states: Tensor, step: Tensor, place: Tensor, rows: Layout) -> Tensor:
+        """States on another grid at rows, with zero for a replicate that the field does not hold."""
+        replicate = rows.replicate * (not self.term.shared)
+        copy = torch.searchsorted(self._copies, replicate).clamp_max(len(self._copies) - 1)
+        at = Placed(rows.positions, None, step, copy, place, self.mixing.weights(rows))
+        return at.read(states, len(self._copies))[:, 0] * (self._copies[copy] == replicate)
+
+
+class GridField(Field):
+    """A separable effect on the grid of its sites and times: the roots of its factors times white noise."""
+
+    def __init__(self, term: Term, support: Layout) -> None:
+        super().__init__(term, support)
+        support, kernel = support.compact(), term.kernel
+        positions, times = support.positions.unique(dim=0), support.times
+        self._set_grid(
+            positions[:1] if type(kernel.space) is Constant else positions,
+            times[:1] if type(kernel.time) is Constant else times,
+        )
+        self._axes = {"space": self.cells.positions, "time": self.cells.times[:, None]}
+        self._roots = [self._root(axis) for axis in self._axes]
+        self._period = self.mixing.period_index(self.cells.times, exact=True)
+
+    def roots(self, values: Values) -> tuple[Root, Root, Tensor]:
+        """The roots in space and in time, and the covariates' (B, T or 1, p, p)."""
+        return (
+            self._roots[0](values),
+            self._roots[1](values),
+            at_periods(self.mixing.root(values), self._period),
+        )
+
+    def realise(self, values: Values, white: Tensor) -> Tensor:
+        space, time, mixing = self.roots(values)
+        white = white if space.scale is None else white * space.scale[:, None, None, None]
+        return mixing[:, :, None] @ along_time(time.matrix, along_space(space.matrix, white))
+
+    def _root(self, axis: str) -> Callable[[Values], Root]:
+        x = self._axes[axis]
+        if type(getattr(self.term.kernel, axis)) in (IID, Constant):
+            return lambda values: Root(None, None)
+        matrix = self.term.factor(axis, x, x)
+        return lambda values: Root(symmetric_root(matrix(values)), None)
+
+    def _carry(self, rows: Layout) -> Callable[[Values, Tensor], Tensor]:
+        rows = rows.compact()
+        space, time = (
+            _gain(self.term.factor(axis, new, old), self.term.factor(axis, old, old))
+            for (axis, old), new in zip(
+                self._axes.items(), (rows.positions, rows.times[:, None]), strict=True
+            )
+        )
+        return lambda values, state: self._pick(
+            along_time(time(values), along_space(space(values), state)), rows.time, rows.site, rows
+        )
+
+
+class ChainField(Field):
+    """An effect by its recursion, from whitened innovations."""
+
+    def __init__(self, term: DynamicTerm, support: Layout) -> None:
+        super().__init__(term, support)
+        self._chain, (self._steps, _, (at,)) = term.chain, term.place(support)
+        self._set_grid(at.positions, self._steps)
+        self._spatial = self._chain.spatial(at.positions, at.positions)
+        self._innovations = self._chain.innovations(self._spatial, self._steps)
+        self._moves = self._chain.moves(at.positions, at.nodes, self._steps)
+
+    def realise(self, values: Values, white: Tensor) -> Tensor:
+        law = self._innovations(values)
+        return self._moves(values).forwards(law.colour(white, symmetric_root(law.spatial)))
+
+    def _carry(self, rows: Layout) -> Callable[[Values, Tensor], Tensor]:
+        term, chain, count = as_dynamic(self.term), self._chain, len(self._steps)
+        steps, _, (_, at) = term.place(self.cells, rows)
+        if not (term.independent_in_time or steps[:count].equal(self._steps)):
+            raise DataError(
+                f"The effect {term.name!r} can be predicted only at its fitted times and at later ones."
+            )
+        fitted, moves = torch.searchsorted(steps, self._steps), chain.moves(at.positions, at.nodes, steps)
+        gains = chain.innovations(
+            _gain(chain.spatial(at.positions, self.cells.positions), self._spatial), self._steps
+        )
+
+        def carry(values: Values, state: Tensor) -> Tensor:
+            law, earlier = gains(values), self._moves(values).each_step(state)
+            own = torch.linalg.solve_triangular(law.root[:, :, None], state - earlier, upper=False)
+            shocks = law._replace(scale=torch.ones_like(law.scale)).colour(own, law.spatial)
+            shocks = shocks.new_zeros(len(shocks), len(steps), *shocks.shape[2:]).index_copy(
+                1, fitted, shocks
+            )
+            return self._pick(moves(values).forwards(shocks), at.step, at.place, rows)
+
+        return carry
+
+
+class DenseField(Field):
+    """Any effect at its distinct rows, through the root of their whole covariance."""
+
+    def __init__(self, term: Term, support: Layout) -> None:
+        super().__init__(term, support)
+        cells, size = support.join(support).cells()[0], self.mixing.size
+        self.shape = (1, len(self._copies), size, len(cells))
+        _, copy, covariate, cell = torch.ones(self.shape, device=support.device).nonzero().unbind(1)
+        units = (
+            {term.name: torch.nn.functional.one_hot(covariate, size).to(cells.times)}
+            if self.mixing.covariates
+            else {}
+        )
+        self.cells = replace(cells.take(cell), replicate=self._copies[copy], covariates=units)
+        self._one = self.cells.take(self.cells.row_numbers[: size * len(cells)])
+        self._matrix = term.matrix(self._one, self._one)
+
+    def realise(self, values: Values, white: Tensor) -> Tensor:
+        return along_space(symmetric_root(self._matrix(values)), white.flatten(3)[:, :, :, None]).view(
+            white.shape
+        )
+
+    def _carry(self, rows: Layout) -> Callable[[Values, Tensor], Tensor]:
+        gain = _gain(
+            self.term.matrix(replace(rows, replicate=self._one.replicate[:1].expand(len(rows))), self._one),
+            self._matrix,
+        )
+        replicate = rows.replicate * (not self.term.shared)
+        own_copy = (self._copies[:, None] == replicate).to(rows.times)
+        return lambda values, state: (state.flatten(3)[:, 0] @ gain(values).mT * own_copy).sum(1)
+
+
+def field_of(term: Term, support: Layout) -> Field:
+    """The cheapest form that the effect allows."""
+    mixing = getattr(term, "mixing", Mixing(term.name))
+    if isinstance(term, KnotTerm):
+        raise ModelError(
+            f"The effect {term.name!r} is on knots, which only Gaussian models without dynamics support."
+        )
+    scaled_periods = term.independent_in_time and mixing.by_period <= {mixing.scale_name}
+    if term.separable and not mixing.by_component and (scaled_periods or not isinstance(term, DynamicTerm)):
+        return GridField(term, support)
+    if is_markov(term.kernel) and all(name.startswith("space.") for name in mixing.by_component):
+        return ChainField(as_dynamic(term), support)
+    return DenseField(term, support)
+
+
+def along_space(matrix: Tensor | None, states: Tensor) -> Tensor:
+    """A matrix (B or 1, m, n) applied to the last axis of states. None is the identity."""
+    if matrix is None:
+        return states
+    return (
+        states @ matrix[0].mT
+        if len(matrix) == 1
+        else (states.flatten(1, 3) @ matrix.mT).unflatten(1, states.shape[1:4])
+    )
+
+
+def along_time(matrix: Tensor | None, states: Tensor) -> Tensor:
+    """A matrix (B or 1, T', T) applied to the time axis of states. None is the identity."""
+    return states if matrix is None else (matrix @ states.flatten(2)).unflatten(2, states.shape[2:])
+
+
+def _gain(cross: Evaluator, covariance: Evaluator) -> Evaluator:
+    def evaluate(values: Values) -> Tensor:
+        matrix = covariance(values)
+        return regress(cross(values), matrix, matrix.amax((-1, -2)))
+
+    return evaluate
