@@ -24,6 +24,11 @@ def data_file(name: str) -> Path:
     return path
 
 
+def areal_data(folder: str) -> tuple[pd.DataFrame, st.Graph]:
+    frame = pd.read_csv(data_file(f"{folder}/observations.csv"), dtype={"region": str})
+    return frame, st.Graph.read(data_file(f"{folder}/adjacency.csv"))
+
+
 def timed(job: Callable[[], T]) -> tuple[T, float]:
     """The result, and the CPU seconds that it took."""
     start = time.process_time()

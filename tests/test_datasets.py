@@ -19,3 +19,9 @@ def test_midwest_ozone_matches_an_independent_extract(external):
 def test_unknown_name():
     with pytest.raises(st.DataError, match="Did you mean 'midwest_ozone'"):
         st.datasets.load("midwest")
+
+
+def test_nc_sids():
+    frame, graph = st.datasets.load("nc_sids"), st.datasets.graph("nc_sids")
+    assert list(frame.groupby("period").deaths.sum()) == [667, 836]
+    assert (set(frame.region), len(graph), graph.islands) == (set(graph.regions), 100, [])

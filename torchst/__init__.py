@@ -19,6 +19,7 @@ from torchst.errors import (
 
 if TYPE_CHECKING:
     from torchst import (
+        areal,
         datasets,
         distributions,
         dynamics,
@@ -33,6 +34,7 @@ if TYPE_CHECKING:
         testing,
     )
     from torchst.data.data import Data
+    from torchst.data.graph import Graph
     from torchst.model import Effect, Fit, Model, Prediction, load
 
 __version__ = "0.1.0"
@@ -46,6 +48,7 @@ __all__ = [
     "DataWarning",
     "Effect",
     "Fit",
+    "Graph",
     "Model",
     "ModelError",
     "NumericalError",
@@ -54,6 +57,7 @@ __all__ = [
     "StorageError",
     "TorchstError",
     "TorchstWarning",
+    "areal",
     "datasets",
     "distributions",
     "dynamics",
@@ -69,7 +73,9 @@ __all__ = [
     "testing",
 ]
 
-_HOMES = {"Data": "data.data"} | dict.fromkeys(["Effect", "Fit", "Model", "Prediction", "load"], "model")
+_HOMES = {"Data": "data.data", "Graph": "data.graph"} | dict.fromkeys(
+    ["Effect", "Fit", "Model", "Prediction", "load"], "model"
+)
 
 
 def __getattr__(name: str) -> Any:

@@ -4,9 +4,10 @@ from importlib.resources import as_file, files
 
 import pandas as pd
 
+from torchst.data.graph import Graph
 from torchst.errors import DataError, unknown
 
-__all__ = ["load", "names"]
+__all__ = ["graph", "load", "names"]
 
 _FOLDER = files("torchst.data") / "bundled"
 _SUFFIX = ".csv.gz"
@@ -24,8 +25,21 @@ def load(name: str) -> pd.DataFrame:
 
     `midwest_ozone` has daily ozone (ppb) at 153 stations on 89 days of 1987, in the columns `site`,
     `date`, `x_km`, `y_km` (UTM zone 16N), `lon`, `lat` and `ozone`.
+
+    `nc_sids` has sudden infant deaths in North Carolina's 100 counties in two periods, in the columns
+    `region`, `name`, `period`, `start_year`, `lon`, `lat`, `deaths`, `births` and `nonwhite_births`.
     """
     if name not in names():
         raise DataError(unknown("data set", name, names()))
     with as_file(_FOLDER / f"{name}{_SUFFIX}") as path:
-        return pd.read_csv(path, dtype={"site": str}, parse_dates=["date"])
+        table = pd.read_csv(path, dtype={"site": str, "region": str})
+    return table.assign(date=pd.to_datetime(table.date)) if "date" in table else table
+
+
+def graph(name: str) -> Graph:
+    """The graph of a bundled areal data set."""
+    areal = [one for one in names() if (_FOLDER / f"{one}.adjacency.csv").is_file()]
+    if name not in areal:
+        raise DataError(unknown("areal data set", name, areal))
+    with as_file(_FOLDER / f"{name}.adjacency.csv") as path:
+        return Graph.read(path)

@@ -10,6 +10,7 @@ from torch.testing import assert_close
 import torchst as st
 from tests import examples
 from tests.examples import ROLES, table, tensor
+from tests.kernels.test_areal import ON_GRAPHS
 from tests.kernels.test_kernels import GP
 from torchst import kernels as K
 from torchst.kernels.bessel import matern_at
@@ -34,6 +35,7 @@ JOINT = {
 }
 FACTORS = [K.Matern(nu) for nu in (0.3, 0.5, 1.5, 2.5, 7.0, math.inf)]
 FACTORS += [K.AR1(), K.AR1(start="innovation"), K.RandomWalk(), K.IID(), K.Constant(), K.Spherical()]
+FACTORS += [K.AR2(), K.AR2(start="innovation")]
 QUICK = {
     "map": {"steps": 5},
     "laplace": {"draws": 100},
@@ -49,7 +51,7 @@ def at(kernel, *separation):
 
 
 def test_every_kernel_is_listed_here():
-    built = [build() for build in JOINT.values()] + FACTORS
+    built = [build() for build in JOINT.values()] + FACTORS + [build() for build in ON_GRAPHS.values()]
     assert {type(part).__name__ for kernel in built for part in kernel.modules()} >= set(K.__all__)
 
 

@@ -32,7 +32,7 @@ def test_maps_of_other_geometries(place):
         height=lambda f: f.x * f.y
     )
     fit = examples.model().condition(st.Data(frame, time="t", replicate="copy", **place), PARAMS)
-    assert st.plot.effect_map(fit, resolution=4)[1].get_title() == "field: sd at t 2020-01-02"
+    assert st.plot.effect_map(fit, resolution=4)[1].get_title() == "field: sd\nt 2020-01-02"
 
 
 def test_traces_and_predictions_show_the_fits_numbers():

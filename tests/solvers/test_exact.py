@@ -1,18 +1,18 @@
 import pytest
 
-from tests.solvers import cases, dynamic_cases
+from tests.solvers import areal_cases, cases, dynamic_cases
 from tests.solvers.suite import SolverSuite, cases_fixture
 from torchst.linalg import gaps
 
 
 class TestDense(SolverSuite):
     solver = "dense"
-    case = cases_fixture(cases.ALL)
+    case = cases_fixture(cases.ALL | areal_cases.ALL)
 
 
 class TestKronecker(SolverSuite):
     solver = "kronecker"
-    case = cases_fixture(cases.SEPARABLE)
+    case = cases_fixture(cases.SEPARABLE | areal_cases.SEPARABLE)
 
 
 class TestKroneckerInManyPasses(SolverSuite):
@@ -51,6 +51,7 @@ class TestKalman(SolverSuite):
     case = cases_fixture(
         {name: build for name, build in cases.SEPARABLE.items() if name not in NOT_MARKOV}
         | {name: cases.GENERAL[name] for name in ("additive", "shared and independent effects")}
+        | {name: areal_cases.ALL[name] for name in ("Leroux", "ICAR", "weighted noise")}
         | dynamic_cases.MARKOV
     )
 

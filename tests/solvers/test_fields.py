@@ -7,7 +7,7 @@ import torch
 from torch.testing import assert_close
 
 from tests.examples import tensor
-from tests.solvers import cases, dynamic_cases
+from tests.solvers import areal_cases, cases, dynamic_cases
 from tests.solvers.suite import cases_fixture
 from torchst.solvers.fields import field_of
 
@@ -26,9 +26,11 @@ NAMES += [
     "gneiting",
     "joint kernel at scattered points",
 ]
-CASES = {name: cases.ALL[name] for name in NAMES} | {
-    name: build for name, build in dynamic_cases.ALL.items() if "dynamic regression" not in name
-}
+CASES = (
+    {name: cases.ALL[name] for name in NAMES}
+    | areal_cases.ALL
+    | {name: build for name, build in dynamic_cases.ALL.items() if "dynamic regression" not in name}
+)
 
 
 class TestFields:

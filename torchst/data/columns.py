@@ -65,6 +65,13 @@ def numbers(column: pd.Series) -> np.ndarray:
     return values
 
 
+def flags(column: pd.Series) -> np.ndarray:
+    """A column of 0 and 1, or false and true, as booleans."""
+    found = parse_numbers(column.map(lambda value: {"true": 1, "false": 0}.get(str(value).lower(), value)))
+    refuse(column, ~np.isin(found, (0, 1)), "but takes only 0 and 1")
+    return found == 1
+
+
 def labels(column: pd.Series) -> np.ndarray:
     """Identifiers as text, so that 7, 7.0 and "7" name one site."""
     require_complete(column)

@@ -41,6 +41,10 @@ class Covariates:
         self.names = [str(name) for name in table.columns if name not in formula.offsets]
         self.matrix, self.offset = self._split(table, frame)
 
+    @property
+    def columns(self) -> set[str]:
+        return set(self._formula.columns)
+
     def encode(self, frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
         """The design matrix (M, p) and offset (M,) of other rows."""
         self._require(frame)

@@ -9,6 +9,7 @@ import pandas as pd
 
 from torchst.data.columns import LINE, labels, require_columns
 from torchst.data.coordinates import read_positions, require_one_position
+from torchst.data.graph import Graph
 from torchst.data.table import read_table
 from torchst.data.times import parse_times
 from torchst.errors import DataError, listing
@@ -38,6 +39,7 @@ class Data:
         site: The column of site names. Without it, each position is a site.
         coords: The columns of planar coordinates, in any one unit.
         lonlat: The columns of longitude and latitude in degrees, instead of `coords`.
+        graph: For areal data, instead of coordinates: the graph whose regions `site` names.
         replicate: The column that labels repeated fields.
         date_format: A `strftime` pattern, for dates in text that do not start with the year.
     """
@@ -50,6 +52,7 @@ class Data:
         site: str | None = None,
         coords: Sequence[str] | None = None,
         lonlat: Sequence[str] | None = None,
+        graph: Graph | None = None,
         replicate: str | None = None,
         date_format: str | None = None,
     ) -> None:
@@ -59,8 +62,11 @@ class Data:
             )
         self.time, self.site, self.replicate, self.date_format = time, site, replicate, date_format
         self.coords, self.lonlat = _names(coords), _names(lonlat)
-        if bool(self.coords) == bool(self.lonlat):
-            raise DataError("Give exactly one of coords (planar) and lonlat (degrees).")
+        self.graph = graph
+        if bool(self.coords) + bool(self.lonlat) + (graph is not None) != 1:
+            raise DataError("Give exactly one of coords (planar), lonlat (degrees) and graph (regions).")
+        if graph is not None and not (isinstance(graph, Graph) and site is not None):
+            raise DataError("Areal data need an st.Graph as `graph`, and the column of region ids as `site`.")
         if self.lonlat and len(self.lonlat) != 2:
             raise DataError(f"lonlat takes two columns, longitude and latitude, not {listing(self.lonlat)}.")
         axes = [time, *self.position_columns]
@@ -78,6 +84,7 @@ class Data:
         site: str | None = None,
         coords: Sequence[str] | None = None,
         lonlat: Sequence[str] | None = None,
+        graph: Graph | None = None,
         replicate: str | None = None,
         date_format: str | None = None,
         encoding: str | None = None,
@@ -105,6 +112,7 @@ class Data:
             site=site,
             coords=coords,
             lonlat=lonlat,
+            graph=graph,
             replicate=replicate,
             date_format=date_format,
         )
@@ -122,7 +130,7 @@ class Data:
     @property
     def roles(self) -> dict[str, Any]:
         """The keywords that make the same kind of data from another table: `Data(frame, **data.roles)`."""
-        names = ("time", "site", "coords", "lonlat", "replicate", "date_format")
+        names = ("time", "site", "coords", "lonlat", "graph", "replicate", "date_format")
         return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
 
     def __len__(self) -> int:
@@ -138,6 +146,9 @@ class Data:
         if not isinstance(frame, pd.DataFrame):
             raise DataError(f"The rows must be a pandas DataFrame, not {type(frame).__name__}.")
         columns = list(self.position_columns)
+        if self.graph is not None:
+            require_columns(frame, [self.time, str(self.site)])
+            return self._check(frame)
         if self._rows.sites is None or self.site is None or self.site not in frame:
             require_columns(frame, [self.time, *columns])
             return self._check(frame)
@@ -166,7 +177,10 @@ class Data:
         if frame.empty:
             raise DataError("The table has no rows.")
         times = parse_times(frame[self.time], self.date_format)
-        positions = read_positions(frame, self.position_columns, lonlat=bool(self.lonlat))
+        if self.graph is None:
+            positions = read_positions(frame, self.position_columns, lonlat=bool(self.lonlat))
+        else:
+            positions = self.graph.index(frame[self.site])[:, None].astype(float)
         sites, replicates = (
             labels(frame[name]) if name is not None and name in frame else None
             for name in (self.site, self.replicate)

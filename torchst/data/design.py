@@ -9,7 +9,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchst.data.columns import sorted_labels, where
+from torchst.data.columns import flags, require_columns, sorted_labels, where
 from torchst.data.covariates import Covariates
 from torchst.data.data import Data, Rows
 from torchst.data.formula import Formula, Terms
@@ -37,6 +37,7 @@ class Design:
     It holds `observed` (N rows), the transformed `response` (N,), the design `matrix` (N, p) and the
     `offset` (N,). `effects` are the covariates that effects multiply. With `simulating`, every row counts
     and the response is not read.
+    `suppressed` is a 0/1 column of rows that count as observed, and the value that stands in for theirs.
     """
 
     def __init__(
@@ -46,6 +47,7 @@ class Design:
         data: Data,
         device: torch.device,
         simulating: bool = False,
+        suppressed: tuple[str, int] | None = None,
     ) -> None:
         if not isinstance(data, Data):
             raise DataError(
@@ -53,6 +55,10 @@ class Design:
             )
         self.formula, self.data, self.device = formula, data, device
         response = np.zeros(len(data)) if simulating else formula.response.read(data._rows.table)
+        self.simulating = simulating
+        if suppressed and not simulating:
+            require_columns(data._rows.table, suppressed[:1])
+            response = np.where(flags(data._rows.table[suppressed[0]]), suppressed[1], response)
         seen = np.flatnonzero(~np.isnan(response))
         if not len(seen):
             raise DataError(f"Column {formula.response.column!r} has no observed value.")

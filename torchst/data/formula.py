@@ -5,6 +5,7 @@ checked first to hold only columns, constants, operators and the functions liste
 """
 
 import ast
+import keyword
 import re
 from typing import Any
 
@@ -36,7 +37,7 @@ class Terms:
     def __init__(self, text: str) -> None:
         self.text = self.terms_text = text.strip()
         try:
-            self.terms = formulaic.Formula(text)
+            self.terms = formulaic.Formula(re.sub(r"`([^`]*)`", _unquote_plain_name, text))
         except (formulaic.errors.FormulaicError, SyntaxError) as error:
             raise ModelError(f"Cannot parse the terms {self.text!r}: {str(error).splitlines()[0]}") from error
         if not isinstance(self.terms, formulaic.SimpleFormula):
@@ -71,7 +72,7 @@ class Terms:
             function = ast.unparse(node.func)
             if function not in _FUNCTIONS:
                 raise ModelError(unknown("function in the formula:", function, _FUNCTIONS))
-            for place, argument in enumerate([*node.args, *(keyword.value for keyword in node.keywords)]):
+            for place, argument in enumerate([*node.args, *(named.value for named in node.keywords)]):
                 if not (function == "C" and place and ast.unparse(argument) in _CONTRASTS):
                     self._read_node(argument, quoted, categorical=function == "C")
         elif isinstance(node, _PLAIN_SYNTAX):
@@ -98,6 +99,11 @@ class Formula(Terms):
             raise ModelError(f"The response {self.response.column!r} is also on the right of {text!r}.")
 
 
+def _unquote_plain_name(match: re.Match[str]) -> str:
+    """formulaic would put these backticks around every occurrence of the name, even inside another word."""
+    return match[1] if match[1].isidentifier() and not keyword.iskeyword(match[1]) else match[0]
+
+
 def _parse(expression: str) -> tuple[ast.expr, dict[str, str]]:
     """The syntax tree, with a plain name standing in for each name in backticks."""
     quoted: dict[str, str] = {}
@@ -121,13 +127,14 @@ def _parse(expression: str) -> tuple[ast.expr, dict[str, str]]:
 def _response(text: str) -> Response:
     name = r"(?:`(?P<quoted>[^`]+)`|(?P<plain>[^\W\d][\w.]*))"
     shift = r"(?:\s*\+\s*(?P<shift>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?))?"
-    transforms = "|".join(["sqrt", "log1p", *LOG_BASES])
+    transforms = "|".join(["sqrt", "log1p", "freeman_tukey", *LOG_BASES])
     match = re.fullmatch(name, text) or re.fullmatch(
         rf"(?:np\.)?(?P<f>{transforms})\(\s*{name}{shift}\s*\)", text
     )
     if not match:
         raise ModelError(
             f"The response {text!r} must be one column: y, sqrt(y), log(y), log2(y), log10(y), log1p(y), "
+            "freeman_tukey(y), "
             "or one of those with a constant added, as in log(y + 0.5). Names with spaces need backticks."
         )
     parts = match.groupdict()

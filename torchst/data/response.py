@@ -26,9 +26,9 @@ class Response:
         y = numbers(frame[self.column]) + self.shift
         if self.transform is None:
             return y
-        if self.transform == "sqrt":
+        if self.transform in ("sqrt", "freeman_tukey"):
             refuse(frame[self.column], y < 0, "whose square root is undefined")
-            return np.sqrt(y)
+            return np.sqrt(y) if self.transform == "sqrt" else np.sqrt(y) + np.sqrt(y + 1)
         remedy = f"Use sqrt({self.column}), or add a constant as in log({self.column} + 1)."
         refuse(frame[self.column], y <= 0, "whose logarithm is undefined", remedy)
         return np.log(y) / self._rate
@@ -39,6 +39,15 @@ class Response:
             return z
         if self.transform == "sqrt":
             return z**2 + noise - self.shift
+        if self.transform == "freeman_tukey":
+            if np.any(noise):
+                each = (
+                    weight * self.back(z + node * np.sqrt(noise))
+                    for node, weight in zip(*_normal_nodes(), strict=True)
+                )
+                return sum(each, np.zeros_like(z))
+            # Below 1, the transform of zero, there is no count.
+            return ((np.maximum(z, 1) - 1 / np.maximum(z, 1)) / 2) ** 2 - self.shift
         return np.exp(self._rate * z + self._rate**2 * noise / 2) - self.shift
 
     def back_normal(
@@ -49,6 +58,12 @@ class Response:
         quantiles = mean + sd * stats.norm.ppf(levels)[:, None]
         if self.transform is None:
             return expected, sd, quantiles
+        if self.transform == "freeman_tukey":
+            squares = sum(
+                weight * (self.back(mean + node * sd, noise) - expected) ** 2
+                for node, weight in zip(*_normal_nodes(), strict=True)
+            )
+            return expected, np.sqrt(squares), self.back(quantiles, noise)
         if self.transform != "sqrt":
             spread = (expected + self.shift) * np.sqrt(np.expm1(self._rate**2 * variance))
             return expected, spread, self.back(quantiles, noise)
@@ -64,3 +79,9 @@ class Response:
     @property
     def _rate(self) -> float:
         return math.log(LOG_BASES[str(self.transform)])
+
+
+def _normal_nodes() -> tuple[np.ndarray, np.ndarray]:
+    """Gauss-Hermite quadrature for N(0, 1), for the one transform whose moments have no closed form."""
+    nodes, weights = np.polynomial.hermite_e.hermegauss(40)
+    return nodes, weights / weights.sum()

@@ -14,7 +14,7 @@ from torchst.errors import DataError
 
 _DELIMITERS = ",;\t|"
 _HEADER_SEARCH_LINES = 100
-_MISSING = {"na", "n/a", "nan", "null", "#n/a", "<na>"}
+MISSING = {"na", "n/a", "nan", "null", "#n/a", "<na>"}
 _COMMA_NUMBER = r"[-+]?\d*,\d+(?:[eE][-+]?\d+)?"
 _POINT_NUMBER = r"[-+]?\d*\.\d+(?:[eE][-+]?\d+)?"
 _MAYBE_THOUSANDS = r"[-+]?[1-9]\d{0,2}[.,]\d{3}"
@@ -23,21 +23,29 @@ _MAYBE_THOUSANDS = r"[-+]?[1-9]\d{0,2}[.,]\d{3}"
 def read_table(
     path: str | Path,
     expected: Collection[str],
-    text_columns: Collection[str] = (),
+    text_columns: Collection[str] | None = (),
     *,
     encoding: str | None = None,
     decimal: str | None = None,
     na_values: Sequence[str | float] = (),
+    unnamed_first: bool = False,
 ) -> pd.DataFrame:
     """A table indexed by line number. Its header is the first line with most of the `expected` names.
 
-    A column becomes numeric if all its values are numbers and it is not among `text_columns`.
+    A column becomes numeric if all its values are numbers and it is not among `text_columns`; None
+    keeps all as text. Columns with no name are dropped, except a first one with `unnamed_first`.
     """
     if decimal not in (None, ".", ","):
         raise DataError(f"decimal must be '.' or ',', not {decimal!r}.")
     text = read_text(path, encoding, remedy=", or give its encoding, such as encoding='cp1252'")
     cells, delimiter = _split(text, expected, str(path))
+    cells = cells.loc[
+        :,
+        (cells.columns != "")
+        | (unnamed_first & (np.arange(cells.shape[1]) == 0) & (cells.iloc[:, 0] != "").any()),
+    ]
     names = list(cells.columns)
+    text_columns = names if text_columns is None else text_columns
     values = [cells.iloc[:, i] for i, name in enumerate(names) if name not in text_columns]
     decimal = decimal or ("." if delimiter == "," else _decimal_mark(values))
     markers = [na_values] if isinstance(na_values, str | int | float) else na_values
@@ -79,7 +87,7 @@ def _split(text: str, expected: Collection[str], path: str) -> tuple[pd.DataFram
     if not rows:
         raise DataError(f"{path!r} has a header but no rows.")
     cells = pd.DataFrame(list(rows.values()), index=pd.Index(list(rows), name=LINE), columns=header[:width])
-    return cells.loc[:, cells.columns != ""], delimiter
+    return cells, delimiter
 
 
 def _find_header(text: str, expected: Collection[str]) -> tuple[int, str]:
@@ -106,7 +114,7 @@ def _decimal_mark(columns: list[pd.Series]) -> str:
 
 
 def _typed(column: pd.Series, decimal: str, markers: Sequence[str | float]) -> pd.Series:
-    column = column.mask(column.isin(["", *map(str, markers)]) | column.str.lower().isin(_MISSING))
+    column = column.mask(column.isin(["", *map(str, markers)]) | column.str.lower().isin(MISSING))
     if decimal == ",":
         problem = "but the file's decimal mark is a comma"
         refuse(column, column.str.fullmatch(_POINT_NUMBER, na=False), problem, "Use one mark throughout.")

@@ -1,7 +1,14 @@
 """Criteria for comparing models. Lower is better for each."""
 
-from torchst.evaluate.criteria import dic, gelfand_ghosh
+from torchst.evaluate.criteria import (
+    dawid_sebastiani,
+    dic,
+    gelfand_ghosh,
+    loo,
+    pointwise_log_likelihood,
+    waic,
+)
 
-CRITERIA = {"dic": dic, "gelfand_ghosh": gelfand_ghosh}
+CRITERIA = {criterion.__name__: criterion for criterion in (dic, waic, loo, gelfand_ghosh, dawid_sebastiani)}
 
-__all__ = ["dic", "gelfand_ghosh"]
+__all__ = ["dawid_sebastiani", "dic", "gelfand_ghosh", "loo", "pointwise_log_likelihood", "waic"]

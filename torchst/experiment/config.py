@@ -22,6 +22,7 @@ class DataSection(_Section):
     site: str | None = None
     coords: list[str] | None = None
     lonlat: list[str] | None = None
+    graph: str | None = None
     replicate: str | None = None
     date_format: str | None = None
     encoding: str | None = None
@@ -111,8 +112,9 @@ def read_config(path: Path, overrides: Sequence[str] = ()) -> Config:
         return str((path.expanduser().parent / Path(name).expanduser()).resolve())
 
     config.python_path = [absolute(folder) for folder in config.python_path]
-    if config.data.path is not None:
-        config.data.path = absolute(config.data.path)
+    config.data.path, config.data.graph = (
+        name and absolute(name) for name in (config.data.path, config.data.graph)
+    )
     return config
 
 

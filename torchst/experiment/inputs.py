@@ -7,8 +7,16 @@ import numpy as np
 import pandas as pd
 
 from torchst import datasets, models
-from torchst.data.columns import label, labels, numbers, parse_numbers, refuse, require_columns, sorted_labels
+from torchst.data.columns import (
+    flags,
+    label,
+    labels,
+    numbers,
+    require_columns,
+    sorted_labels,
+)
 from torchst.data.data import Data
+from torchst.data.graph import Graph
 from torchst.errors import ConfigError, DataError, DataWarning, unknown, warn
 from torchst.experiment.config import Config, DataSection
 from torchst.model import Model
@@ -16,8 +24,6 @@ from torchst.model.module_spec import build_argument
 from torchst.model.predictor import Predictor
 from torchst.model.problem import Problem
 from torchst.model.spec import model_arguments
-
-_FLAGS = {"true": 1, "false": 0}
 
 
 class Split(NamedTuple):
@@ -54,6 +60,10 @@ def build_model(config: Config) -> Model:
 
 def load_split(section: DataSection, model: Model) -> Split:
     options = section.model_dump(exclude={"path", "dataset", "holdout", "holdout_sites"}, exclude_none=True)
+    if section.graph:
+        options["graph"] = Graph.read(section.graph, encoding=section.encoding)
+    elif section.dataset and not (section.coords or section.lonlat):
+        options["graph"] = datasets.graph(section.dataset)
     data = (
         Data.read(section.path, **options)
         if section.path
@@ -63,8 +73,14 @@ def load_split(section: DataSection, model: Model) -> Split:
     response = formula.response.column
     require_columns(table, [response, *model._columns])
     observed = numbers(table[response])
+    chosen, marks = _holdout(section, table), model.likelihood.suppressed
+    if marks is not None:
+        # A suppressed count is information, so the holdout hides it too; and it has no value to score.
+        require_columns(table, [marks])
+        observed = np.where(flags(table[marks]), np.nan, observed)
+        table = table.assign(**{response: observed, marks: flags(table[marks]) & ~chosen})
     missing = np.isnan(observed)
-    held_out = _holdout(section, table) & ~missing
+    held_out = chosen & ~missing
     if (section.holdout or section.holdout_sites is not None) and not held_out.any():
         raise DataError(
             "The holdout has no row with an observed response, so there would be nothing to score."
@@ -113,10 +129,7 @@ def _rehearse(problem: Problem, rows: pd.DataFrame) -> None:
 def _holdout(section: DataSection, table: pd.DataFrame) -> np.ndarray:
     if section.holdout is not None:
         require_columns(table, [section.holdout])
-        column = table[section.holdout]
-        flags = parse_numbers(column.map(lambda value: _FLAGS.get(str(value).lower(), value)))
-        refuse(column, ~np.isin(flags, (0, 1)), "but a holdout column takes only 0 and 1")
-        return flags == 1
+        return flags(table[section.holdout])
     if section.holdout_sites is None:
         return np.zeros(len(table), dtype=bool)
     sites, wanted = labels(table[section.site]), [label(site) for site in section.holdout_sites]

@@ -15,13 +15,15 @@ import pandas as pd
 import tomli_w
 
 from torchst import __version__, evaluate
-from torchst.errors import ConfigError, StorageError, listing, unknown
+from torchst.errors import ConfigError, StorageError, check_count, listing, unknown
 from torchst.experiment.config import Config
 from torchst.experiment.inputs import build_model, load_split, predictable
 from torchst.experiment.report import render_report
 from torchst.inference.diagnostics import QUANTILES
+from torchst.inference.importance import LEAST_DRAWS
 from torchst.inference.methods import with_defaults
 from torchst.model import Fit
+from torchst.model.problem import CERTAIN_MODE
 from torchst.model.storage import whole_file
 
 OUTPUTS = ("fit.nc", "config.toml", "summary.csv", "predictions.csv", "metrics.json", "report.html")
@@ -49,6 +51,10 @@ def run_experiment(config: Config, out: Path, progress: bool = True) -> str:
         # Whatever can be refused is refused now, and not after a long fit.
         problem = model._bind(training, inference.solver, inference.device)
         problem.solver_name  # noqa: B018
+        if config.evaluation.criteria and inference.method == "map" and problem.samples_predictor:
+            raise ConfigError(CERTAIN_MODE)
+        if "loo" in config.evaluation.criteria:
+            check_count("prediction.draws", config.prediction.draws, LEAST_DRAWS)
         unseen = predictable(problem, unseen)
         _make_folder(out)
     with _timed(timings, "fit"):

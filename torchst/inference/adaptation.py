@@ -41,8 +41,9 @@ class PathLength:
     2021). It levels off for long paths, where a few noisy chains would let the length drift upwards.
     """
 
-    def __init__(self) -> None:
-        self.value = _SHORTEST_PATH
+    def __init__(self, coupled: bool) -> None:
+        # Curvature understates how far parameters range when many coupled coordinates can follow them.
+        self.value = self._shortest = _SHORTEST_PATH * (3 if coupled else 1)
         self._average, self._square, self._count = math.log(self.value), 0.0, 0
 
     def update(self, start: Tensor, end: Tensor, move: Transition, length: float, longest: float) -> None:
@@ -56,7 +57,7 @@ class PathLength:
         self._count += 1
         self._square = 0.95 * self._square + 0.05 * slope**2
         scale = math.sqrt(self._square / (1 - 0.95**self._count)) + 1e-12
-        self.value = max(min(self.value * math.exp(0.05 * slope / scale), longest), _SHORTEST_PATH)
+        self.value = max(min(self.value * math.exp(0.05 * slope / scale), longest), self._shortest)
         self._average += 0.05 * (math.log(self.value) - self._average)
 
     def settle(self) -> None:

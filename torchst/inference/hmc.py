@@ -105,7 +105,7 @@ class BatchedHMC(MCMCKernel):
         self._warmup, self._iteration = warmup_steps, 0
         self._state = hamiltonian.init(self._target, self._starts)
         self._step_size = StepSize(0.5 * self._starts.shape[1] ** -0.25, self._target_accept)
-        self._path = PathLength()
+        self._path = PathLength(self._target.coupled)
         self._jitter = qmc.Halton(1, scramble=False).fast_forward(1)
         self.stats: dict[str, list[Tensor]] = defaultdict(list)
 

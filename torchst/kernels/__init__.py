@@ -1,6 +1,8 @@
 """Correlation functions, as ordinary GPyTorch kernels."""
 
+from torchst.kernels.adaptive import AdaptiveCAR, EvolvingCAR
 from torchst.kernels.amplitude import Amplitude
+from torchst.kernels.areal import BYM2, CAR, ICAR, Leroux
 from torchst.kernels.basic import IID, Constant, Spherical
 from torchst.kernels.matern import Matern
 from torchst.kernels.mercer import Mercer
@@ -8,19 +10,26 @@ from torchst.kernels.nonseparable import CressieHuang, DeIaco, Gneiting
 from torchst.kernels.separable import Separable
 from torchst.kernels.stein import Stein
 from torchst.kernels.sums import ProductSum, Sum
-from torchst.kernels.temporal import AR1, RandomWalk
+from torchst.kernels.temporal import AR1, AR2, RandomWalk
 from torchst.kernels.warped import Anisotropic, Lagrangian
 
 __all__ = [
     "AR1",
+    "AR2",
+    "BYM2",
+    "CAR",
+    "ICAR",
     "IID",
+    "AdaptiveCAR",
     "Amplitude",
     "Anisotropic",
     "Constant",
     "CressieHuang",
     "DeIaco",
+    "EvolvingCAR",
     "Gneiting",
     "Lagrangian",
+    "Leroux",
     "Matern",
     "Mercer",
     "ProductSum",

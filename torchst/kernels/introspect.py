@@ -9,6 +9,7 @@ import torch
 from gpytorch.kernels import Kernel, PeriodicKernel, RFFKernel, ScaleKernel
 from torch import Tensor, nn
 
+from torchst.data.graph import Graph
 from torchst.errors import ModelError
 from torchst.kernels.declared import Declared
 from torchst.kernels.parameter import Domain, Parameter, axes_of, double, length_prior, vague_prior
@@ -54,13 +55,17 @@ def slots(kernel: nn.Module) -> Iterator[Slot]:
         )
 
 
-def adapted_copy(kernel: Kernel, x: Tensor) -> Kernel:
+def adapted_copy(kernel: Kernel, x: Tensor, graph: Graph | None = None) -> Kernel:
     """A copy with the dtype and device of the observed inputs x (N, d), and adapted to them."""
     if getattr(kernel, "batch_shape", ()):
         raise ModelError(
             f"A model batches its own parameters. Build {type(kernel).__name__} with no batch_shape."
         )
     kernel = copy.deepcopy(kernel).to(x)
+    # In areal data the first column is the region, and only modules that see it get the graph.
+    for module, columns in _walk(kernel, x.new_tensor([[0, 1]])) if graph is not None else ():
+        if columns[0, 0] == 0 and callable(use_graph := getattr(module, "use_graph", None)):
+            use_graph(graph)
     for module, inputs in _walk(kernel, x):
         if isinstance(module, Declared):
             module.adapt(inputs)
@@ -75,6 +80,16 @@ def parameters(kernel: Kernel, x: Tensor, prefix: str) -> list[Parameter]:
     """The parameters of an adapted kernel, with default priors scaled to the inputs x (N, d)."""
     inputs = dict(_walk(kernel, x))
     return [_parameter(slot, inputs[slot.module], f"{prefix}.{slot.name}") for slot in slots(kernel)]
+
+
+def distance_kernels(kernel: Kernel) -> list[str]:
+    """The parts of a space-time kernel that measure distance in its first column."""
+    columns = torch.tensor([[0, 1]], device="cpu")
+    return [
+        type(part).__name__
+        for part, seen in _walk(kernel, columns)
+        if getattr(part, "has_lengthscale", False) and seen[0, 0] == 0
+    ]
 
 
 def typical(parameter: Parameter, device: torch.device) -> Tensor:

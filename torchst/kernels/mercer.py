@@ -2,11 +2,13 @@
 
 from typing import Any
 
+import numpy as np
 import torch
 from gpytorch.kernels import Kernel
 from linear_operator import to_dense
 from torch import Tensor
 
+from torchst.data.graph import Graph
 from torchst.errors import ModelError, check_count
 from torchst.kernels.amplitude import WithAmplitudes, inner
 from torchst.kernels.base import require_kernel, space_and_time
@@ -76,6 +78,12 @@ class Mercer(WithAmplitudes):
             key: value.tolist() if isinstance(value, Tensor) else value for key, value in self._given.items()
         }
         return super().settings() | given | {"time": self.time, "kappa": self.kappa}
+
+    def use_graph(self, graph: Graph) -> None:
+        """For areal data, the basis is that of the graph's Laplacian."""
+        if self._given["laplacian"] is None:
+            weights = graph.weights.toarray()
+            self._given |= {"basis": None, "laplacian": double(np.diag(weights.sum(1)) - weights)}
 
     def inputs_of(self, child: str, x: Tensor) -> Tensor:
         return space_and_time(x)[1]

@@ -157,3 +157,59 @@ def _snap(lag: Tensor) -> tuple[Tensor, bool]:
     error = (lag.round() - lag).detach()
     whole = bool((error.abs() <= 1e-9 * lag.detach()).all())
     return (lag + error if whole else lag), whole
+
+
+class AR2(_Process):
+    """x_t = rho1 x_(t-1) + rho2 x_(t-2) + innovation, at whole times.
+
+    Its parameters are the partial autocorrelations, each in (-1, 1), which keep it stationary:
+    rho1 = partial1 (1 - partial2) and rho2 = partial2. `start` and `origin` are as for `AR1`.
+    Inputs (..., N, 1) and (..., M, 1) give (..., N, M).
+    """
+
+    broadcasts = False
+
+    def __init__(
+        self,
+        *,
+        partial1: float | None = None,
+        partial2: float | None = None,
+        start: str = "stationary",
+        origin: float | None = None,
+        **options: Any,
+    ) -> None:
+        if start not in ("stationary", "innovation"):
+            raise ModelError(unknown("start of AR2:", start, ["stationary", "innovation"]))
+        super().__init__(
+            origin,
+            options,
+            partial1=(partial1, 0.5, Domain(-1.0, 1.0)),
+            partial2=(partial2, 0.0, Domain(-1.0, 1.0)),
+        )
+        self.start, self.stationary_in_time = start, start == "stationary"
+
+    def settings(self) -> dict[str, Any]:
+        return {"start": self.start, "origin": self.origin}
+
+    def prepare(self, x1: Tensor, x2: Tensor) -> Callable[..., Tensor]:
+        lag, whole = _snap((self._times(x1) - self._times(x2).mT).abs().detach())
+        elapsed, started = _snap(lag * 0 if self.stationary_in_time else self._elapsed(x1, x2).detach())
+        if not (whole and started):
+            raise DataError("AR2 has values only at times that are whole units apart.")
+        lag, elapsed = lag.long(), elapsed.long()
+        length = int((lag + elapsed).max()) + 2 if lag.numel() else 2
+
+        def evaluate(partial1: Tensor, partial2: Tensor) -> Tensor:
+            member = torch.arange(partial1.numel(), device=lag.device).view(partial1.shape)
+            first, second = (partial1 * (1 - partial2)).flatten(), partial2.flatten()
+            # Autocorrelations and impulse responses follow the same recursion, from different starts.
+            terms = [torch.ones_like(first), partial1.flatten() if self.stationary_in_time else first]
+            while len(terms) < 2 * length - 1 - length * self.stationary_in_time:
+                terms.append(first * terms[-1] + second * terms[-2])
+            series = torch.stack(terms, 1)
+            if self.stationary_in_time:
+                return series[member, lag]
+            products = (series.unfold(1, length, 1) * series[:, None, :length]).cumsum(2)
+            return torch.nn.functional.pad(products, (1, 0))[member, lag, elapsed]
+
+        return evaluate

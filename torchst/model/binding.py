@@ -18,6 +18,7 @@ from torchst.kernels import introspect
 from torchst.kernels.evaluate import factors
 from torchst.kernels.parameter import NON_NEGATIVE, POSITIVE, Covariances, Parameter, double, variance_prior
 from torchst.model.effect import Effect
+from torchst.propagators import Diffusion, IntegroDifference
 from torchst.solvers.dynamic import DynamicTerm
 from torchst.solvers.knots import KnotTerm, spread_knots
 from torchst.solvers.mixing import Mixing
@@ -37,8 +38,18 @@ def bind_effect(
         raise ModelError(
             f"{planar[0]} needs two planar coordinates. Project the sites, and give them as coords."
         )
+    if design.data.graph is not None:
+        needing = [*introspect.distance_kernels(effect.kernel), *["knots"] * (effect.knots is not None)]
+        needing += [type(effect.propagator).__name__] * isinstance(
+            effect.propagator, Diffusion | IntegroDifference
+        )
+        if needing:
+            raise ModelError(
+                f"{needing[0]} needs coordinates, but these data have a graph. Use CAR, Leroux, ICAR, BYM2 "
+                "or IID in space."
+            )
     cells = support.margins() if factors(effect.kernel) else support.cells()[0]
-    plain = Term(name, introspect.adapted_copy(effect.kernel, cells.inputs), effect.shared)
+    plain = Term(name, introspect.adapted_copy(effect.kernel, cells.inputs, design.data.graph), effect.shared)
     own = {
         p.name.removeprefix(f"{name}."): p for p in introspect.parameters(plain.kernel, cells.inputs, name)
     }

@@ -32,6 +32,8 @@ class Effect:
         knots: A number of knots, or their coordinates, for a low-rank form.
         propagator: A module from `torchst.propagators`, or your own. The kernel is then that of the
             innovations: `Separable(space, IID())`.
+        measured_by: A column that measures `<name>.mean` plus the effect, with the variance
+            `<name>.error_variance`. That true value enters the predictor times `<name>.coefficient`.
     """
 
     kernel: Kernel
@@ -43,6 +45,7 @@ class Effect:
     by_period: bool | Sequence[str] = False
     knots: Any = None
     propagator: nn.Module | None = None
+    measured_by: str | None = None
 
     def __post_init__(self) -> None:
         require_kernel(self.kernel, "An effect")
@@ -59,6 +62,10 @@ class Effect:
                 raise ModelError(
                     f"An effect's `{option}` must be true, false or a list of names, not {names!r}."
                 )
+        if self.measured_by is not None and (
+            self.covariates is not None or not isinstance(self.measured_by, str)
+        ):
+            raise ModelError("measured_by names one column, for an effect without covariates.")
         if self.terms is None and self.by_component:
             raise ModelError("by_component needs covariates.")
         if (self.by_period or self.knots is not None) and not is_markov(self.kernel):

@@ -14,14 +14,16 @@ from scipy.stats import norm
 from torch import Tensor
 
 from torchst.data.data import Data, user_frame
+from torchst.data.response import Response
 from torchst.errors import ModelError, check_count, unknown
 from torchst.inference import diagnostics
 from torchst.inference.target import Run
 from torchst.model import storage
+from torchst.model.gradient import Differences
 from torchst.model.posterior import flat_draws, read_draws
 from torchst.model.prediction import Prediction
 from torchst.model.predictor import KINDS, Predictor
-from torchst.model.problem import Problem
+from torchst.model.problem import CERTAIN_MODE, Problem
 from torchst.model.ranges import effective_ranges
 from torchst.model.tesd import tesd
 from torchst.model.values import batch_count, select
@@ -87,7 +89,8 @@ class Fit:
     @property
     def warnings(self) -> list[str]:
         """Each reason to doubt the fit, with its remedy."""
-        return diagnostics.problems(self._summary, self.method, self.diagnostics)
+        found = diagnostics.problems(self._summary, self.method, self.diagnostics)
+        return found + [CERTAIN_MODE] * (self.method == "map" and self._problem.samples_predictor)
 
     def predict(
         self,
@@ -104,7 +107,8 @@ class Fit:
         Args:
             rows: Times, covariates, and coordinates or the names of fitted sites.
             kind: "observation" for a new measurement on the response's original scale, "mean" for
-                its expected value, or "latent" for the linear predictor.
+                its expected value, "latent" for the linear predictor, or "risk" for the inverse link of that
+                without the offset: a relative risk, a rate or a probability.
             draws: How many draws to make, from evenly spaced posterior draws.
             joint: False draws in blocks of nearby rows, which is faster and leaves each row's
                 distribution as it is. By default only very many rows are split, with a warning.
@@ -148,6 +152,41 @@ class Fit:
         """
         predictor = Predictor(self._problem, rows, "coefficient", joint, _names(effect), covariate)
         return self._predict(predictor, draws, seed, progress)
+
+    def gradient(
+        self,
+        rows: pd.DataFrame | Data,
+        along: str | Sequence[str] = "time",
+        effect: str | Sequence[str] | None = None,
+        *,
+        draws: int = DEFAULT_DRAWS,
+        seed: int = 0,
+    ) -> Prediction:
+        """The posterior of the effects' derivative at any rows. The regression's terms are left out.
+
+        `along` is "time" (per time unit), a coordinate's column (per its unit, or per km east or north), or
+        two of those for a mixed derivative. A kernel that is not differentiable along them is refused.
+        """
+        check_count("draws", draws, 2)
+        values, count = self._values_for(draws)
+        differences = Differences(self._problem, values, rows, _names(along) or (), _names(effect))
+        sample = differences.draws(values, count, Run.seeded(seed, self._problem.device, stream="prediction"))
+        exact = differences.moments(values) if self._record.single_point else None
+        table = (
+            diagnostics.describe(sample)
+            if exact is None
+            else np.vstack(Response("").back_normal(*exact, 0.0, diagnostics.LEVELS))
+        )
+        return Prediction(
+            user_frame(differences.rows.table),
+            "gradient",
+            sample,
+            table[0],
+            table[1],
+            table[2:],
+            differences.joint,
+            None,
+        )
 
     def effective_range(
         self, effect: str, level: float = 0.05, *, draws: int = DEFAULT_DRAWS
@@ -219,7 +258,7 @@ class Fit:
         mean, sd, quantiles = table[0], table[1], table[2:]
         response = self._problem.design.formula.response
         on_scale = predictor.kind in ("observation", "mean") or (
-            predictor.kind == "latent" and not response.transform
+            predictor.kind == "latent" and not response.transform and self.model.likelihood.link == "identity"
         )
         rows = user_frame(predictor.rows.table)
         return Prediction(
@@ -231,6 +270,7 @@ class Fit:
             quantiles,
             predictor.joint,
             response.column if on_scale else None,
+            self.model.likelihood.suppressed,
         )
 
     @cached_property

@@ -2,8 +2,8 @@
 
 Whitened coordinates suit weak data, and the effect's own values suit strong data. These lie between. In a
 fixed eigenbasis, each component of the white noise is standardised under a quadratic stand-in for the log
-likelihood, with one precision for all entries. It is only a change of variables, with its Jacobian: a poor
-stand-in makes inference slower, and never wrong.
+likelihood, whose precision varies only along axes in which the effect is independent. It is only a change of
+variables, with its Jacobian: a poor stand-in makes inference slower, and never wrong.
 """
 
 import copy
@@ -37,6 +37,8 @@ class _StandIn(NamedTuple):
     directions: Tensor
     row_pull: Tensor
     in_basis: bool
+    lengths: Tensor | None
+    """The squared lengths of the spatial vectors, if no parameter moves them."""
 
 
 class FittedField(WhitenedBlock):
@@ -101,7 +103,7 @@ class FittedField(WhitenedBlock):
         and mean.
         """
         assert self._stand_in
-        precision, space_basis, time_basis, directions, row_pull, in_basis = self._stand_in
+        precision, space_basis, time_basis, directions, row_pull, in_basis, lengths = self._stand_in
         space_root, time_root, mixing = self.field.roots(values)
         space, time = _in_basis(space_root, space_basis), _in_basis(time_root, time_basis)
         gain = (
@@ -111,7 +113,8 @@ class FittedField(WhitenedBlock):
         )
         norms = gain.square() * precision
         norms = norms if time is None else norms * time.square().sum(1)[..., None, None, None]
-        norms = norms if space is None else norms * space.square().sum(1)[:, None, None, None]
+        if space is not None:
+            norms = norms * (space.square().sum(1) if lengths is None else lengths)[:, None, None, None]
         shrink = (1 + norms).rsqrt().expand(-1, self.field.shape[0], 1, 1, self.field.shape[3])
         beta = self._problem.stack_coefficients(values)[:, : len(directions) - 1]
         pull = torch.addmm(directions[0], beta, directions[1:]).view(-1, *self.field.shape)
@@ -143,11 +146,16 @@ class FittedField(WhitenedBlock):
             self._entry.bincount(minlength=self.size),
         )
         # Later effects soak up part of what the data say, as noise would.
-        soaked = sum(problem.prior_variance(name, values) for name in self._later) / rows.clamp_min(1)
-        precision = (curvature / (1 + curvature * soaked))[rows > 0].median()
-        if not precision > 0:
+        soaked = sum(problem.prior_variance(name, values) / self._entries_met(name) for name in self._later)
+        space, time, _ = field.roots(values)
+        precision = (curvature / (1 + curvature * soaked)).masked_fill(rows == 0, torch.nan).view(field.shape)
+        for axis, mixed in ((1, True), (0, time.matrix is not None), (3, space.matrix is not None)):
+            precision = precision.nanmedian(axis, keepdim=True)[0] if mixed else precision
+        precision = precision.nan_to_num(0)
+        if not precision.any():
             return None
-        directions, row_pull = (precision * state + (below + above) / 2), precision / rows[self._entry]
+        each = precision.expand(field.shape).flatten()
+        directions, row_pull = each * state + (below + above) / 2, (each / rows)[self._entry]
         if problem.adds_plainly(field.term.name):
             # The effect makes way for what comes before it, so that their sum stays near the data.
             x, earlier = (
@@ -159,11 +167,18 @@ class FittedField(WhitenedBlock):
                 1, self._entry, torch.cat([before, -x.mT]) * row_pull
             )
             directions = torch.cat([directions + by_entry[:1], by_entry[1:]])
-        space, time, _ = field.roots(values)
         in_basis = space.scale is not None and not self._earlier
         if in_basis:
             directions = along_space(space.matrix.mT, directions.view(-1, *field.shape)).flatten(1)  # type: ignore[union-attr]
-        return _StandIn(precision, _basis(space), _basis(time), directions, row_pull, in_basis)
+        lengths = None if space.scale is None or space.matrix is None else space.matrix.square().sum(1)
+        return _StandIn(precision, _basis(space), _basis(time), directions, row_pull, in_basis, lengths)
+
+    def _entries_met(self, name: str) -> Tensor:
+        """How many entries of another effect share a row with each of this one's, at least 1."""
+        other = self._problem.fields[name].entries(self._problem.support)
+        assert other is not None
+        pairs = torch.stack([self._entry, other[:, 0]]).unique(dim=1)
+        return pairs[0].bincount(minlength=self.size).clamp_min(1)
 
 
 def _basis(root: Root) -> Tensor | None:

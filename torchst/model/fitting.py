@@ -18,7 +18,6 @@ from torchst.model.processes import align_signs
 from torchst.model.space import Space
 from torchst.model.values import select
 from torchst.solvers.regression import Coefficients
-from torchst.solvers.system import NOISE
 
 if TYPE_CHECKING:
     from torchst.model.model import Model
@@ -33,7 +32,11 @@ def fit_problem(
     model: "Model", problem: Problem, method: str, seed: int, progress: bool, options: Mapping[str, Any]
 ) -> Fit:
     options = with_defaults(method, options)
-    if problem.fits_perfectly and NOISE in problem.free:
+    if (
+        problem.fits_perfectly
+        and problem.likelihood.link == "identity"
+        and any(name.startswith("noise.") for name in problem.free)
+    ):
         raise DataError(
             f"The formula {model.formula!r} fits the response exactly (is it constant?), so there is no "
             "variance to estimate."

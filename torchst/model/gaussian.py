@@ -29,7 +29,9 @@ class GaussianProblem(Problem):
 
     def __init__(self, model: "Model", design: Design, solver: SolverChoice = None) -> None:
         super().__init__(model, design)
-        self.system = System(tuple(self.terms()), design.layout, self.likelihood.by, self.observation.group)
+        weight = self.observation.columns.get("weight")
+        by = self.likelihood.by if weight is None else _varies_by(weight, design.layout, self.likelihood.by)
+        self.system = System(tuple(self.terms()), design.layout, by, self.observation.group, weight)
         self._solver_choice = solver
         self._regressions: dict[tuple[bool, ...], tuple[Regression, Tensor, Tensor]] = {}
 
@@ -80,9 +82,9 @@ class GaussianProblem(Problem):
     def conditional(self, terms: Sequence[Term] | None, rows: Layout, joint: bool | None) -> Kriged:
         return Kriged(self, self.terms() if terms is None else terms, rows, joint)
 
-    def draw_effects(self, values: Values, generator: torch.Generator) -> Tensor:
+    def draw_effects(self, values: Values, generator: torch.Generator) -> tuple[Tensor, dict[str, Tensor]]:
         draws = (term.sampler(self.design.layout)(values, 1, generator)[:, 0] for term in self.terms())
-        return sum(draws, torch.zeros_like(self.design.response)[None])
+        return sum(draws, torch.zeros_like(self.design.response)[None]), {}
 
     def _given(self, values: Values) -> Tensor:
         return torch.tensor(
@@ -105,3 +107,13 @@ class GaussianProblem(Problem):
             self._regressions[key] = regression, x[:, given], centre
         regression, x_given, centre = self._regressions[key]
         return regression, self.stack_coefficients(values) @ x_given.mT if any(key) else None, centre
+
+
+def _varies_by(weight: Tensor, layout: Layout, by: str | None) -> str:
+    """The one axis along which both the weights and the variance change, or else "row"."""
+    for axis, index in (("site", layout.site), ("time", layout.time)):
+        if by in (None, axis) and weight.new_empty(int(index.max()) + 1).scatter_(0, index, weight)[
+            index
+        ].equal(weight):
+            return axis
+    return "row"

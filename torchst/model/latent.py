@@ -17,8 +17,10 @@ from torchst.kernels import IID
 from torchst.kernels.parameter import Parameter, Values
 from torchst.linalg.dense import standard_normal
 from torchst.model.binding import bind_propagator
+from torchst.model.conditioned_field import ConditionedField
 from torchst.model.fitted_field import FittedField
 from torchst.model.latent_blocks import CoefficientBlock, WhitenedBlock
+from torchst.model.measurement import Measurement
 from torchst.model.problem import Problem
 from torchst.model.space import Block, Space
 from torchst.model.values import batch_count, batches
@@ -33,6 +35,8 @@ if TYPE_CHECKING:
 
 # Up to this many coordinates, whitened fields get a full mass matrix.
 _FULL_LIMIT = 2500
+# Up to this many sites, a Cholesky factor for each gradient is cheap beside the rest.
+_CONDITIONED_LIMIT = 500
 
 
 class LatentProblem(Problem):
@@ -50,24 +54,32 @@ class LatentProblem(Problem):
             self._propagation, self._moving_parameters = bind_propagator(
                 self._dynamics.propagator, inputs, "propagator"
             )
+        self._measurements = {
+            name: Measurement(name, e.measured_by, design)
+            for name, e in model.effects.items()
+            if e.measured_by
+        }
         support, self._combine = self._arrange(design.layout)
         super().__init__(model, design, support)
         self.fields: dict[str, Field] = {term.name: field_of(term, support) for term in self.terms()}
         self._readers = {name: field.reader(support) for name, field in self.fields.items()}
+        for name, measurement in self._measurements.items():
+            measurement.attach(self.fields[name])
 
-    def expected_variance(self, effect: str, scale: Tensor | None) -> Tensor:
-        if not self._dynamics:
-            return super().expected_variance(effect, scale)
-        return (len(self._dynamics.effect_names()) + 1) * self._dynamics.expected_variance(
-            effect, *self._for_dynamics
-        )
+    def expected_variance(self, effect: str, share: Tensor) -> Tensor:
+        if effect in self._measurements:
+            return self._measurements[effect].variance
+        return self._dynamics.expected_variance(effect, *self._for_dynamics) if self._dynamics else share
 
     def own_parameters(self) -> list[Parameter]:
-        return (
-            [*self._dynamics.parameters(*self._for_dynamics), *self._moving_parameters]
-            if self._dynamics
-            else []
-        )
+        measuring = [
+            p for one in self._measurements.values() for p in one.parameters(self.predictor_variance)
+        ]
+        return [
+            *measuring,
+            *(self._dynamics.parameters(*self._for_dynamics) if self._dynamics else []),
+            *self._moving_parameters,
+        ]
 
     @property
     def states(self) -> Mapping[str, tuple[int, ...]]:
@@ -91,22 +103,23 @@ class LatentProblem(Problem):
         )
 
     def log_likelihood(self, values: Values) -> Tensor:
-        return self.observation.log_prob(self.design.response, self.predictor(values), values).sum(1)
+        responses = self.observation.log_prob(self.design.response, self.predictor(values), values).sum(1)
+        return sum((measurement.log_prob(values) for measurement in self._measurements.values()), responses)
 
     def contribution(self, effect: str, values: Values) -> Tensor:
-        """One effect at the `support`, (B, N)."""
+        """What one effect adds at the `support`, (B, N)."""
         read = self._readers[effect]
         assert read is not None
-        return read(values[self.fields[effect].key])
+        return self._entering(effect, read(values[self.fields[effect].key]), values)
 
     def adds_plainly(self, effect: str) -> bool:
         """Whether the linear predictor is the effect plus the rest."""
-        return not self._dynamics and not self.fields[effect].mixing.covariates
+        return not (self._dynamics or self.fields[effect].mixing.covariates or effect in self._measurements)
 
     def prior_variance(self, effect: str, values: Values) -> Tensor:
         """The effect's mean variance at some of the rows."""
         some = self.support.take(self.support.row_numbers[:: max(1, len(self.support) // 97)])
-        return self.fields[effect].term.diagonal(some)(values).mean()
+        return self.fields[effect].term.diagonal(some)(values).mean() * (effect not in self._measurements)
 
     def blocks(self) -> list[Block]:
         blocks = [*super().blocks(), *([CoefficientBlock(self)] if self.normal else [])]
@@ -114,14 +127,11 @@ class LatentProblem(Problem):
         order = sorted(
             self.fields, key=lambda name: (math.prod(self.fields[name].shape), _is_white(self.fields[name]))
         )
+        if self._dynamics:
+            return blocks + self._blocks_for_dynamics([self.fields[name] for name in reversed(order)])
         for place, name in enumerate(order):
             field, plain = self.fields[name], self.adds_plainly(name)
-            # A recursion's data pin down sums over time, which no one precision can stand in for.
-            if (
-                isinstance(field, GridField)
-                and field.shape[2] == 1
-                and not (self._dynamics and field.shape[0] > 1)
-            ):
+            if isinstance(field, GridField) and field.shape[2] == 1:
                 blocks.append(FittedField(self, field, order[:place] * plain, order[place + 1 :] * plain))
             else:
                 blocks.append(WhitenedBlock(field))
@@ -135,18 +145,57 @@ class LatentProblem(Problem):
         )
 
     def conditional(self, terms: Sequence[Term] | None, rows: Layout, joint: bool | None) -> "_Extended":
-        if terms is None:
-            return _Extended(self, list(self.fields.values()), *self._arrange(rows))
-        return _Extended(self, [self.fields[term.name] for term in terms], rows, _add(rows))
+        support, combine = self._arrange(rows) if terms is None else (rows, _add(rows))
 
-    def draw_effects(self, values: Values, generator: torch.Generator) -> Tensor:
+        def finish(values: Values, effects: Mapping[str, Tensor]) -> Tensor:
+            return combine(
+                values,
+                {
+                    name: self._entering(name, effect, values, alone=terms is not None)
+                    for name, effect in effects.items()
+                },
+            )
+
+        return _Extended(
+            self,
+            [self.fields[term.name] for term in (self.terms() if terms is None else terms)],
+            support,
+            finish,
+        )
+
+    def draw_effects(self, values: Values, generator: torch.Generator) -> tuple[Tensor, dict[str, Tensor]]:
         like, count = self.design.response, batch_count(values)
-        states = {
-            name: field.realise(values, standard_normal((count, *field.shape), like, generator))
-            for name, field in self.fields.items()
+        values = {
+            **values,
+            **{
+                f.key: f.realise(values, standard_normal((count, *f.shape), like, generator))
+                for f in self.fields.values()
+            },
         }
-        return self._combine(
-            values, {name: read(states[name]) for name, read in self._readers.items() if read}
+        columns = {one.column: one.draw(values, generator) for one in self._measurements.values()}
+        return self._combine(values, {name: self.contribution(name, values) for name in self.fields}), columns
+
+    def _blocks_for_dynamics(self, fields: list[Field]) -> list[Block]:
+        """A recursion's data pin down sums over time. Fields that are constant in time take those up."""
+        given = [*self.coefficient_names, *(p.name for p in self.own_parameters())]
+        blocks: list[Block] = []
+        for field in fields:
+            if (
+                isinstance(field, GridField)
+                and math.prod(field.shape) == field.shape[3] <= _CONDITIONED_LIMIT
+            ):
+                blocks.append(ConditionedField(self, field, list(given)))
+            else:
+                blocks.append(WhitenedBlock(field))
+            given.append(field.key)
+        return blocks
+
+    def _entering(self, name: str, effect: Tensor, values: Values, alone: bool = False) -> Tensor:
+        """An effect as it enters the predictor. Asked for `alone`, a measured one is the true covariate."""
+        if name not in self._measurements:
+            return effect
+        return (self._measurements[name].covariate if alone else self._measurements[name].contribution)(
+            effect, values
         )
 
     @property

@@ -8,6 +8,7 @@ import torch
 import xarray as xr
 
 from torchst.data.data import Data
+from torchst.data.graph import Graph
 from torchst.data.netcdf import from_dataset
 from torchst.errors import ModelError, StorageError, TorchstError
 from torchst.model.fit import Fit, Record
@@ -25,7 +26,11 @@ def load(path: str | Path, model: Model | None = None, *, device: str | torch.de
     tree = _read_tree(Path(path).expanduser(), name)
     try:
         header = json.loads(tree.attrs["torchst_header"])
-        data = Data(from_dataset(tree["constant_data"].to_dataset()), **header["data"])
+        graph = header["data"].get("graph")
+        data = Data(
+            from_dataset(tree["constant_data"].to_dataset()),
+            **(header["data"] | {"graph": graph and Graph.from_edges(**graph)}),
+        )
         if model is None and header["custom"]:
             raise ModelError(
                 f"{name} holds a fit that uses code from outside torchst: {', '.join(header['custom'])}. "

@@ -41,7 +41,7 @@ class Model:
     Args:
         formula: Such as "sqrt(ozone) ~ max_temp + C(region) + offset(log(area))".
         effects: A kernel or an `Effect` for each name. The model keeps its own copies.
-        likelihood: "gaussian", or an object from `torchst.likelihoods`.
+        likelihood: A name such as "gaussian" or "poisson", or an object from `torchst.likelihoods`.
         priors: A Pyro distribution, or a value to fix it at, for any parameter by name. The others
             get priors that are scaled to the data.
         dynamics: A nonlinear recursion from `torchst.dynamics`, which takes the place of the effects' sum.
@@ -61,6 +61,11 @@ class Model:
         self._formula = Formula(formula)
         self._effects = {name: _own_effect(name, effect) for name, effect in (effects or {}).items()}
         self._likelihood = build_likelihood(likelihood)
+        if self._formula.response.transform and self._likelihood.link != "identity":
+            raise ModelError(
+                f"The {type(self._likelihood).__name__} likelihood has its own link, so it takes an "
+                "untransformed response."
+            )
         if not isinstance(dynamics, Dynamics | None):
             raise ModelError(f"dynamics must come from torchst.dynamics, not {dynamics!r}.")
         self._dynamics = copy.deepcopy(dynamics)
@@ -179,20 +184,31 @@ class Model:
 
     @property
     def _integrates(self) -> bool:
-        return type(self._likelihood) is Gaussian and not self._dynamics
+        return type(self._likelihood) is Gaussian and not (
+            self._dynamics or any(e.measured_by for e in self._effects.values())
+        )
 
     @property
     def _columns(self) -> list[str]:
         """The columns that a row needs to be predicted, beside its place and time."""
         terms = [self._formula, *(effect.terms for effect in self._effects.values())]
-        return list(dict.fromkeys(name for part in terms if part for name in part.columns))
+        return list(
+            dict.fromkeys(
+                [
+                    *(name for part in terms if part for name in part.columns),
+                    *self._likelihood.columns.values(),
+                ]
+            )
+        )
 
     @torch.no_grad()
     def _new_problem(
         self, data: Data, solver: SolverChoice, device: str | torch.device, simulating: bool = False
     ) -> Problem:
         terms = {name: found for name, effect in self._effects.items() if (found := effect.terms)}
-        design = Design(self._formula, terms, data, _checked_device(device), simulating)
+        marks = self._likelihood.suppressed
+        suppressed = None if marks is None else (marks, self._likelihood.interval[0])
+        design = Design(self._formula, terms, data, _checked_device(device), simulating, suppressed)
         return (GaussianProblem if self._integrates else LatentProblem)(self, design, solver)
 
 

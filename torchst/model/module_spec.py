@@ -9,6 +9,7 @@ from gpytorch.kernels import Kernel
 from torch import nn
 
 from torchst import kernels, propagators
+from torchst.data.graph import Graph
 from torchst.errors import ModelError, TorchstError, unknown
 from torchst.kernels.declared import Declared
 
@@ -24,7 +25,11 @@ def build(spec: Mapping[str, Any], allow_import: bool, key: str = "kernel") -> A
     cls = _find(name, key, allow_import)
     accepted = [argument for argument in inspect.signature(cls).parameters if argument != "options"]
     for argument in arguments if name in home.__all__ else ():
-        if argument not in (*accepted, "active_dims") and not argument.startswith("weight_"):
+        if (
+            argument not in (*accepted, "active_dims")
+            and not argument.startswith("weight_")
+            and not argument.endswith("_shifts")
+        ):
             raise ModelError(unknown(f"argument of {name}:", argument, accepted))
     try:
         return cls(**{argument: build_argument(value, allow_import) for argument, value in arguments.items()})
@@ -40,6 +45,8 @@ def build_argument(value: Any, allow_import: bool) -> Any:
         return [build_argument(entry, allow_import) for entry in value]
     if not isinstance(value, Mapping):
         return value
+    if "edges" in value:
+        return Graph.from_edges(value["edges"], value.get("regions", ()))
     return build(value, allow_import, "propagator" if "propagator" in value else "kernel")
 
 
@@ -85,6 +92,11 @@ def _find(name: str, key: str, allow_import: bool) -> type:
         raise ModelError(
             unknown(key, name, home.__all__) + " Name your own as 'module:Class'." * allow_import
         )
+    return import_class(name, key, base)
+
+
+def import_class(name: str, key: str, base: type) -> type:
+    """The subclass of `base` that `module:Class` names."""
     module, _, attribute = name.partition(":")
     try:
         cls = getattr(importlib.import_module(module), attribute)

@@ -7,7 +7,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from torchst import scores
-from torchst.data.columns import numbers, require_columns
+from torchst.data.columns import flags, numbers, require_columns
 from torchst.errors import DataError
 from torchst.inference.diagnostics import QUANTILES
 
@@ -18,12 +18,13 @@ class Prediction:
 
     Attributes:
         rows: The rows.
-        kind: "observation", "mean", "latent", "effect" or "coefficient".
+        kind: "observation", "mean", "latent", "risk", "effect", "coefficient" or "gradient".
         draws: Draws, shape (S, M).
         mean, sd: Shape (M,). Exact for a fit at one set of parameters, else those of the draws.
         quantiles: The 2.5%, 50% and 97.5% points, shape (3, M), exact in the same cases.
         joint: Whether each draw is joint over all rows, and not just within blocks of them.
         response: The column that `score` reads, if these predictions are on its scale.
+        suppressed: The column that marks rows which `score` skips, because their count is not known.
     """
 
     rows: pd.DataFrame
@@ -34,6 +35,7 @@ class Prediction:
     quantiles: np.ndarray
     joint: bool
     response: str | None
+    suppressed: str | None = None
 
     def to_frame(self) -> pd.DataFrame:
         """The rows, plus mean, sd, q2.5, q50 and q97.5. A column already so named gains `_input`."""
@@ -52,12 +54,18 @@ class Prediction:
                 )
             require_columns(self.rows, [self.response])
             observed = numbers(self.rows[self.response])
+            if self.suppressed in self.rows:
+                observed = np.where(flags(self.rows[self.suppressed]), np.nan, observed)
         return {
             "rmse": scores.rmse(observed, self.mean),
             "mae": scores.mae(observed, self.mean),
             "crps": scores.crps(observed, self.draws),
             "coverage95": scores.coverage(observed, self.quantiles[0], self.quantiles[-1]),
         }
+
+    def exceedance(self, threshold: ArrayLike) -> np.ndarray:
+        """The share of draws above a threshold, or above one for each row: shape (M,)."""
+        return (self.draws > np.asarray(threshold)).mean(0)
 
     def __len__(self) -> int:
         return len(self.rows)

@@ -15,12 +15,13 @@ from torchst.errors import ModelError, unknown
 from torchst.inference.diagnostics import LEVELS
 from torchst.inference.target import Run
 from torchst.kernels.parameter import Values
+from torchst.likelihoods import Gaussian
 from torchst.model.kriged import Kriged
 from torchst.model.observation import Observation
 from torchst.model.problem import Problem
 from torchst.model.values import batch_count
 
-KINDS = ("observation", "mean", "latent")
+KINDS = ("observation", "mean", "latent", "risk")
 
 
 class Predictor:
@@ -71,6 +72,16 @@ class Predictor:
             layout = design.with_covariates(located, [term.name for term in terms])
         if kind in KINDS:
             self._x, self._offset = design.encode(located.rows)
+        if kind == "risk":
+            if problem.likelihood.link not in ("log", "logit"):
+                raise ModelError("kind='risk' needs a likelihood with a log or logit link.")
+            self._offset = torch.zeros_like(self._offset)
+        if (
+            kind == "mean"
+            and design.formula.response.transform
+            and not isinstance(problem.likelihood, Gaussian)
+        ):
+            raise ModelError("The mean of a transformed response is known only for the Gaussian likelihood.")
         if design.data.replicate is not None and not all(term.shared for term in terms):
             require_columns(self.rows.table, [design.data.replicate])
         self.observation = (
@@ -116,6 +127,10 @@ class Predictor:
     def _finish(self, latent: Tensor, values: Values, generator: torch.Generator) -> np.ndarray:
         """From the linear predictor (B, S, M) to the kind that was asked for."""
         response = self._problem.design.formula.response
+        if self.kind == "risk":
+            return (
+                (latent.exp() if self._problem.likelihood.link == "log" else latent.sigmoid()).cpu().numpy()
+            )
         if self.observation is None:
             return latent.cpu().numpy()
         if self.kind == "observation":

@@ -29,6 +29,11 @@ from torchst.solvers.term import Term
 if TYPE_CHECKING:
     from torchst.model.model import Model
 
+CERTAIN_MODE = (
+    "A 'map' fit of this model holds no uncertainty about its effects and coefficients, so its intervals are "
+    "too narrow and it has no criteria. Use method='hmc' or 'svi'."
+)
+
 
 class Conditional(Protocol):
     """The law of some effects at M rows, given the data and the values. `joint` is as for `Prediction`."""
@@ -53,38 +58,41 @@ class Problem(ABC):
     solver_name: str
     exact = True
 
-    def __init__(
-        self, model: "Model", design: Design, support: Layout | None = None, scale: Tensor | None = None
-    ) -> None:
-        """`scale` is the variance that default priors expect of the linear predictor; else the data's own."""
+    def __init__(self, model: "Model", design: Design, support: Layout | None = None) -> None:
         self.design, self.device, self.likelihood = design, design.device, model.likelihood
-        self.support = support or design.layout
+        self.support, self.has_dynamics = support or design.layout, model.dynamics is not None
         self.observation = Observation(model.likelihood, design, design.observed)
+        if not design.simulating:
+            self.observation.check(design, design.response.new_ones(()))
+        self.working_response = model.likelihood.on_link_scale(design.response, **self.observation.columns)
         self.least_squares, self.residual_variance, self.fits_perfectly = least_squares(
             design.matrix, self.working_response - design.offset
         )
-        coefficients = coefficient_parameters(design, self.working_response, scale)
+        # A log or a logit has no unit, so its priors need not follow the data.
+        unit = None if model.likelihood.link == "identity" else design.response.new_ones(())
+        self.predictor_variance = self.residual_variance if unit is None else unit / 2
+        coefficients = coefficient_parameters(design, self.working_response, unit)
         self.coefficient_names = [parameter.name for parameter in coefficients]
         found = [replace(p, start=start) for p, start in zip(coefficients, self.least_squares, strict=True)]
-        self._terms, parts = {}, len(model.effects) + 1
+        self._terms, share = {}, self.predictor_variance / (len(model.effects) + 1)
         for name, effect in model.effects.items():
             self._terms[name], own = bind_effect(
-                name, effect, design, self.support, self.expected_variance(name, scale) / parts
+                name, effect, design, self.support, self.expected_variance(name, share)
             )
             found += own
         axes = {self.likelihood.by: self.observation.labels} if self.likelihood.by else {}
-        for name, prior in self.likelihood.priors(self.residual_variance / parts).items():
+        weight = self.observation.columns.get("weight", share.new_ones(1))
+        for name, prior in self.likelihood.priors(share / weight.reciprocal().mean()).items():
             found.append(Parameter(f"noise.{name}", support_of(prior), prior, axes))
         self.parameters = {parameter.name: parameter for parameter in [*found, *self.own_parameters()]}
         self._set_priors(model.priors)
 
-    @property
-    def working_response(self) -> Tensor:
-        """The data roughly on the scale of the linear predictor, (N,)."""
-        return self.design.response
+    def expected_variance(self, effect: str, share: Tensor) -> Tensor:
+        """The variance that an effect's default prior is centred on.
 
-    def expected_variance(self, effect: str, scale: Tensor | None) -> Tensor:
-        return self.residual_variance if scale is None else scale
+        `share` is an equal part of the predictor's.
+        """
+        return share
 
     def own_parameters(self) -> list[Parameter]:
         """Parameters that belong to no effect."""
@@ -99,6 +107,13 @@ class Problem(ABC):
     def states(self) -> Mapping[str, tuple[int, ...]]:
         """The shapes of the latent values that a draw holds beside its parameters."""
         return {}
+
+    @property
+    def samples_predictor(self) -> bool:
+        """Whether one set of values fixes parts of the linear predictor that a Gaussian model
+        integrates out.
+        """
+        return bool(self.states or (self.normal and not self.integrated))
 
     @property
     def solver_choice(self) -> Any:
@@ -121,8 +136,8 @@ class Problem(ABC):
         """
 
     @abstractmethod
-    def draw_effects(self, values: Values, generator: torch.Generator) -> Tensor:
-        """The same at the data's rows, drawn from the prior: (B, N)."""
+    def draw_effects(self, values: Values, generator: torch.Generator) -> tuple[Tensor, dict[str, Tensor]]:
+        """The same at the data's rows, drawn from the prior, and any columns that measure it: (B, N) each."""
 
     def blocks(self) -> list[Block]:
         """The parts of the space that follow the free parameters."""

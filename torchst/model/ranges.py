@@ -21,6 +21,8 @@ def effective_ranges(problem: Problem, values: Values, effect: str, level: float
     """The table of `Fit.effective_range`."""
     if not isinstance(level, float) or not 0 < level < 1:
         raise ModelError(f"level must lie in (0, 1), not {level!r}.")
+    if problem.design.data.graph is not None:
+        raise ModelError("An effective range needs coordinates, but these data have a graph.")
     (term,), layout = problem.terms([effect]), problem.design.layout
     mixing = getattr(term, "mixing", Mixing(effect))
     distances = layout.times.new_tensor(np.append(0, _DISTANCES)) * spacing_and_extent(layout.positions)[1]

@@ -27,11 +27,15 @@ def simulate(problem: Problem, params: Any, seed: int, has_prior: set[str]) -> D
         with seeded_from(generator):
             drawn_coefficients[name] = (problem.normal | problem.free)[name].sample()
     values = problem.read_one(dict(params.items()) | drawn_coefficients)
-    predictor = (
-        design.offset
-        + problem.stack_coefficients(values) @ design.matrix.mT
-        + problem.draw_effects(values, generator)
-    )
+    effects, measured = problem.draw_effects(values, generator)
+    predictor = design.offset + problem.stack_coefficients(values) @ design.matrix.mT + effects
     response = problem.observation.draw(problem.require_finite(predictor), values, generator)[0]
-    drawn = design.formula.response.back(response.cpu().numpy())[np.argsort(design.observed.order)]
-    return Data(design.data.frame.assign(**{design.formula.response.column: drawn}), **design.data.roles)
+    drawn = {name: column[0].cpu().numpy() for name, column in measured.items()}
+    drawn[design.formula.response.column] = design.formula.response.back(response.cpu().numpy())
+    if problem.likelihood.suppressed is not None:
+        drawn[problem.likelihood.suppressed] = np.zeros(len(response), dtype=int)
+    restore = np.argsort(design.observed.order)
+    return Data(
+        design.data.frame.assign(**{name: column[restore] for name, column in drawn.items()}),
+        **design.data.roles,
+    )

@@ -1,22 +1,31 @@
 """Models as plain tables, the form that configs and saved fits share."""
 
 import dataclasses
+import inspect
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from torch import nn
 
-from torchst import dynamics
+from torchst import dynamics, likelihoods
 from torchst.distributions import spec as priors
 from torchst.errors import ModelError, unknown
-from torchst.likelihoods import Gaussian, Likelihood
+from torchst.likelihoods import Likelihood
 from torchst.model import module_spec as modules
 from torchst.model.effect import Effect
 
 if TYPE_CHECKING:
     from torchst.model.model import Model
 
-LIKELIHOODS: dict[str, type] = {"gaussian": Gaussian}
+LIKELIHOODS: dict[str, type] = {
+    "gaussian": likelihoods.Gaussian,
+    "poisson": likelihoods.Poisson,
+    "binomial": likelihoods.Binomial,
+    "bernoulli": likelihoods.Bernoulli,
+    "negative_binomial": likelihoods.NegativeBinomial,
+    "gamma": likelihoods.Gamma,
+    "student_t": likelihoods.StudentT,
+}
 _DYNAMICS: dict[str, type] = {name: getattr(dynamics, name) for name in dynamics.__all__}
 _EFFECT_OPTIONS = [field.name for field in dataclasses.fields(Effect) if field.kw_only]
 
@@ -26,7 +35,7 @@ def model_arguments(spec: Mapping[str, Any], allow_import: bool) -> dict[str, An
     return {
         "formula": spec["formula"],
         "effects": {name: _effect(table, allow_import) for name, table in spec.get("effects", {}).items()},
-        "likelihood": build_likelihood(spec.get("likelihood", "gaussian")),
+        "likelihood": _named("likelihood", spec.get("likelihood", "gaussian"), LIKELIHOODS, allow_import),
         "priors": {name: priors.build(table) for name, table in spec.get("priors", {}).items()},
         "dynamics": spec.get("dynamics") and _named("dynamics", spec["dynamics"], _DYNAMICS, allow_import),
     }
@@ -80,9 +89,13 @@ def describe(model: "Model") -> tuple[dict[str, Any], list[str]]:
 def _named(kind: str, spec: Any, classes: dict[str, type], allow_import: bool) -> Any:
     arguments = dict(spec) if isinstance(spec, Mapping) else {"name": spec}
     name = arguments.pop("name", None)
+    if isinstance(name, str) and ":" in name and allow_import:
+        classes = {
+            name: modules.import_class(name, kind, Likelihood if kind == "likelihood" else dynamics.Dynamics)
+        }
     if not isinstance(name, str) or name not in classes:
         raise ModelError(unknown(kind, name, classes))
-    accepted = [field.name for field in dataclasses.fields(classes[name])]
+    accepted = list(inspect.signature(classes[name]).parameters)
     for key in arguments.keys() - set(accepted):
         raise ModelError(unknown(f"argument of the {name} {kind}:", key, accepted))
     try:

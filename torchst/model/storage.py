@@ -29,7 +29,7 @@ def write(fit: "Fit", path: Path, overwrite: bool) -> None:
     header = {
         "model": model,
         "custom": custom,
-        "data": fit.data.roles,
+        "data": fit.data.roles | ({"graph": fit.data.graph.to_table()} if fit.data.graph else {}),
         "solver": fit._problem.solver_choice,
         "record": dataclasses.asdict(fit._record),
         "log_likelihood": fingerprint(fit),

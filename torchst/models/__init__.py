@@ -3,18 +3,27 @@
 BCG is Banerjee, Carlin and Gelfand, Hierarchical Modeling and Analysis for Spatial Data.
 """
 
+from torchst.models.areal_process import areal_process
 from torchst.models.coefficients import dynamic_coefficients, dynamic_regression, varying_coefficients
 from torchst.models.differential import logistic_growth, propagated_field
+from torchst.models.disease import car_anova, car_ar, car_linear, knorr_held, measurement_error, nested_car
 from torchst.models.forms import additive, multiplicative, period_fields, site_series
 from torchst.models.mercer import mercer
 
 __all__ = [
     "additive",
+    "areal_process",
+    "car_anova",
+    "car_ar",
+    "car_linear",
     "dynamic_coefficients",
     "dynamic_regression",
+    "knorr_held",
     "logistic_growth",
+    "measurement_error",
     "mercer",
     "multiplicative",
+    "nested_car",
     "period_fields",
     "propagated_field",
     "site_series",

@@ -5,7 +5,9 @@ from typing import Any
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
+from matplotlib.collections import LineCollection
 from matplotlib.colors import CenteredNorm
+from scipy import sparse
 
 from torchst.data.columns import numbers
 from torchst.data.covariates import INTERCEPT
@@ -15,6 +17,7 @@ from torchst.inference.diagnostics import describe
 from torchst.inference.target import Run
 from torchst.model import Fit
 from torchst.model.predictor import Predictor
+from torchst.plot.layout import graph_layout
 from torchst.plot.text import plain
 
 _MAP_DRAWS = 200
@@ -54,6 +57,8 @@ def effect_map(
         or (multiplying and (INTERCEPT if INTERCEPT in multiplying[0] else multiplying[0][0]))
         or None
     )
+    if data.graph is not None:
+        return _by_region(fit, time, effects, covariate)
     sites = pd.DataFrame(
         {name: numbers(observed.table[name]) for name in data.position_columns}
     ).drop_duplicates()
@@ -70,7 +75,6 @@ def effect_map(
         field = _mean_and_sd(fit, rows, time, effects, covariate)
 
     figure, axes = plt.subplots(1, 2, figsize=(10, 4.4), layout="constrained")
-    when = time if isinstance(time, str) else time_labels(pd.Series([time]))[0]
     nonlinear = fit.model.dynamics is not None and effect is None
     title = (
         f"beta[{covariate}]"
@@ -89,7 +93,7 @@ def effect_map(
     )
     for ax, values, statistic, style in zip(axes, field, ("mean", "sd"), styles, strict=True):
         label = plain(f"{statistic}, in units of {unit}" if fit.model._integrates or nonlinear else statistic)
-        ax.set(title=plain(f"{title}: {statistic} at {data.time} {when}"), xlabel=plain(shown[0]))
+        ax.set(title=plain(f"{title}: {statistic}\n{data.time} {_time_text(time)}"), xlabel=plain(shown[0]))
         if len(shown) == 1:
             ax.plot(rows[shown[0]], values, "-" if rows is grid else "o")
             ax.plot(sites[shown[0]], np.zeros(len(sites)), "k|", transform=ax.get_xaxis_transform())
@@ -114,6 +118,44 @@ def effect_map(
             ylabel=plain(shown[1]), aspect=1 / np.cos(np.radians(ticks[1].mean())) if data.lonlat else "equal"
         )
     return axes
+
+
+def _by_region(fit: Fit, time: Any, effects: list[str] | None, covariate: str | None) -> np.ndarray:
+    """A graph has no coordinates, so its regions are placed by their links."""
+    graph = fit.data.graph
+    assert graph is not None
+    field, places = (
+        _mean_and_sd(fit, pd.DataFrame({fit.data.site: graph.regions}), time, effects, covariate),
+        graph_layout(graph),
+    )
+    figure, axes = plt.subplots(1, 2, figsize=(10, 4.4), layout="constrained")
+    title = f"beta[{covariate}]" if covariate else " + ".join(effects or fit.model.effects)
+    lines = places[np.column_stack(sparse.triu(graph.weights).nonzero())]
+    styles: tuple[dict[str, Any], ...] = ({"cmap": "RdBu_r", "norm": CenteredNorm()}, {"cmap": "viridis"})
+    for ax, values, statistic, style in zip(axes, field, ("mean", "sd"), styles, strict=True):
+        ax.add_collection(LineCollection(list(lines), colors="0.8", linewidths=0.5, zorder=1))
+        dots = ax.scatter(
+            *places.T,
+            c=values,
+            s=min(80, 6000 / len(graph)),
+            edgecolors="0.3",
+            linewidths=0.3,
+            zorder=2,
+            **style,
+        )
+        figure.colorbar(dots, label=f"{statistic}, on the scale of the linear predictor", shrink=0.85)
+        ax.set(
+            title=plain(f"{title}: {statistic}\n{fit.data.time} {_time_text(time)}"),
+            xticks=[],
+            yticks=[],
+            aspect="equal",
+        )
+        ax.set_xlabel("regions placed by their links, not by geography")
+    return axes
+
+
+def _time_text(time: Any) -> str:
+    return time if isinstance(time, str) else time_labels(pd.Series([time]))[0]
 
 
 def _mean_and_sd(

@@ -9,11 +9,13 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import torch
+from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from torchst.data.layout import Layout
 from torchst.errors import DataError, ModelError
 from torchst.kernels import IID, Constant
+from torchst.kernels.areal import GraphKernel
 from torchst.kernels.evaluate import Evaluator
 from torchst.kernels.parameter import Values
 from torchst.linalg.conditional import regress
@@ -134,7 +136,13 @@ class GridField(Field):
     def __init__(self, term: Term, support: Layout) -> None:
         super().__init__(term, support)
         support, kernel = support.compact(), term.kernel
-        positions, times = support.positions.unique(dim=0), support.times
+        # A graph's eigenvectors need all its regions, also those with no data.
+        positions = (
+            kernel.space.regions(support.times)
+            if _is_spectral(kernel.space)
+            else support.positions.unique(dim=0)
+        )
+        times = support.times
         self._set_grid(
             positions[:1] if type(kernel.space) is Constant else positions,
             times[:1] if type(kernel.time) is Constant else times,
@@ -160,6 +168,15 @@ class GridField(Field):
         x = self._axes[axis]
         if type(getattr(self.term.kernel, axis)) in (IID, Constant):
             return lambda values: Root(None, None)
+        if axis == "space" and _is_spectral(kernel := self.term.kernel.space):
+            (vectors, eigenvalues), names = (
+                kernel.loadings(x),
+                [f"{self.term.name}.space.{name}" for name in kernel.domains],
+            )
+            return lambda values: Root(
+                vectors[None],
+                kernel.variances(eigenvalues[None], *(values[name][:, None] for name in names)).sqrt(),
+            )
         matrix = self.term.factor(axis, x, x)
         return lambda values: Root(symmetric_root(matrix(values)), None)
 
@@ -266,16 +283,22 @@ def along_space(matrix: Tensor | None, states: Tensor) -> Tensor:
     """A matrix (B or 1, m, n) applied to the last axis of states. None is the identity."""
     if matrix is None:
         return states
-    return (
-        states @ matrix[0].mT
-        if len(matrix) == 1
-        else (states.flatten(1, 3) @ matrix.mT).unflatten(1, states.shape[1:4])
-    )
+    # One plain product: for states that are not contiguous, matmul would make one for each vector.
+    rows = states.reshape(-1, states.shape[-1]) if len(matrix) == 1 else states.flatten(1, 3)
+    return (rows @ matrix.squeeze(0).mT).view(-1, *states.shape[1:4], matrix.shape[1])
 
 
 def along_time(matrix: Tensor | None, states: Tensor) -> Tensor:
     """A matrix (B or 1, T', T) applied to the time axis of states. None is the identity."""
     return states if matrix is None else (matrix @ states.flatten(2)).unflatten(2, states.shape[2:])
+
+
+def _is_spectral(kernel: Kernel) -> bool:
+    return (
+        isinstance(kernel, GraphKernel)
+        and type(kernel).forward is GraphKernel.forward
+        and kernel.active_dims is None
+    )
 
 
 def _gain(cross: Evaluator, covariance: Evaluator) -> Evaluator:

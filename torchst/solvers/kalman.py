@@ -71,7 +71,7 @@ class Kalman(Exact):
     def gram(self, vectors: Tensor) -> GramEvaluator:
         copies, count = vectors.shape[1:3]
         columns = self._by_period(vectors.flatten(1, 2))
-        uniform = not self._on_knots and self.system.noise_by != "site"
+        uniform = not self._on_knots and self.system.noise_by in (None, "time")
         products = self._products(self._constant_design, columns, 1.0) if uniform else None
 
         def evaluate(values: Values) -> Gram:

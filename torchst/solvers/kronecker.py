@@ -29,6 +29,8 @@ class Kronecker(Exact):
     def __init__(self, system: System) -> None:
         if len(system.terms) != 1 or not (system.terms[0].separable and system.terms[0].plain):
             raise Unsupported("exactly one effect, with a Separable kernel and no other options")
+        if system.noise_by == "row":
+            raise Unsupported("noise that varies between sites or between times, but not both")
         super().__init__(system)
         (self.term,) = system.terms
         rows = system.layout.compact()
@@ -80,7 +82,7 @@ class Kronecker(Exact):
         space, time = (factor(values) for factor in self._factors)
         if self.system.noise_by is None:
             return (space, time, variance, noise), None
-        scale, one = noise[:, self._noise_group, None].rsqrt(), torch.ones_like(variance)
+        scale, one = self._along_noise.noise(values)[..., None].rsqrt(), torch.ones_like(variance)
         if self.system.noise_by == "site":
             return (space * (scale * scale.mT), time, variance, one), scale
         return (space, time * (scale * scale.mT), variance, one), scale.mT
@@ -103,11 +105,12 @@ class Kronecker(Exact):
         return Gaps(*missing.nonzero(as_tuple=True)) if missing.any() else None
 
     @cached_property
-    def _noise_group(self) -> Tensor:
-        """The entry of the noise parameter for each site, or for each time."""
+    def _along_noise(self) -> System:
+        """One row for each site, or for each time."""
         index = self.grid.site if self.system.noise_by == "site" else self.grid.time
-        assert self.system.noise_group is not None
-        return index.new_empty(int(index.max()) + 1).scatter_(0, index, self.system.noise_group)
+        return self.system.take(
+            index.new_empty(int(index.max()) + 1).scatter_(0, index, self.grid.row_numbers)
+        )
 
 
 class _GridKriging(Kriging):

@@ -49,7 +49,7 @@ class Lagged(Approximate):
             raise Unsupported(
                 "effects that are stationary in time (your kernel can declare stationary_in_time = True)"
             )
-        if system.noise_by == "time":
+        if system.noise_by in ("time", "row"):
             raise Unsupported("noise that does not change with time")
         rows = system.layout.compact()
         self._origin, self._step, period = _regular(rows.times)

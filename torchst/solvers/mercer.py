@@ -35,7 +35,7 @@ class MercerSolver(Exact):
         plain = plain and all(term.plain for term in system.terms)
         if len(mercers) != 1 or mercers[0].kernel.active_dims is not None or not plain:
             raise Unsupported("one Mercer effect, and no others but Separable ones that are IID in space")
-        if system.noise_by == "site":
+        if system.noise_by in ("site", "row"):
             raise Unsupported("noise that is the same at all sites")
         super().__init__(system)
         (self._term,), rows = mercers, system.layout.compact()

@@ -28,10 +28,10 @@ class _Part(NamedTuple):
 def replicated(build: Callable[[System], Solver], system: System) -> Solver | None:
     """A solver that splits the replicates, or None if they are unbalanced and share an effect."""
     layout = system.layout
-    patterns = defaultdict(list)
+    patterns, weights = defaultdict(list), [] if system.noise_weight is None else [system.noise_weight]
     cell = layout.site * len(layout.times) + layout.time
     for rows in layout.row_numbers.split(layout.replicate.bincount().tolist()):
-        key = [part[rows].cpu().numpy().tobytes() for part in (cell, *layout.covariates.values())]
+        key = [part[rows].cpu().numpy().tobytes() for part in (cell, *layout.covariates.values(), *weights)]
         patterns[b"".join(key)].append(rows)
     groups = [torch.stack(rows) for rows in patterns.values()]
 

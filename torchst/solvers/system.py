@@ -19,26 +19,31 @@ NOISE = "noise.variance"
 class System:
     """S = sum of the terms + diag(noise), at the rows of a layout.
 
-    The noise variance is constant, or differs by "site" or "time"; `noise_group` (N,) is then each
-    row's entry in the parameter.
+    The noise variance is constant, or differs by "site", by "time" or by "row". `noise_group` (N,) is each
+    row's entry in the parameter, if that is a vector, and `noise_weight` (N,) divides it.
     """
 
     terms: tuple[Term, ...]
     layout: Layout
     noise_by: str | None = None
     noise_group: Tensor | None = None
+    noise_weight: Tensor | None = None
 
     def take(self, rows: Tensor) -> "System":
         """The system of some rows."""
         group = None if self.noise_group is None else self.noise_group[rows]
-        return replace(self, layout=self.layout.take(rows), noise_group=group)
+        weight = None if self.noise_weight is None else self.noise_weight[rows]
+        return replace(self, layout=self.layout.take(rows), noise_group=group, noise_weight=weight)
 
     def noise(self, values: Values) -> Tensor:
         """Each row's noise variance, (B, ..., N)."""
         variance, shape = values[NOISE], self.layout.site.shape
-        if self.noise_group is None:
-            return variance.view(-1, *(1,) * len(shape)).expand(-1, *shape)
-        return variance[:, self.noise_group]
+        by_row = (
+            variance.view(-1, *(1,) * len(shape)).expand(-1, *shape)
+            if self.noise_group is None
+            else variance[:, self.noise_group]
+        )
+        return by_row if self.noise_weight is None else by_row / self.noise_weight
 
     def matrix(self) -> Evaluator:
         """S, shape (B, ..., N, N)."""

@@ -1,0 +1,57 @@
+"""Covariances on a graph whose eigenvectors are fixed: K = vectors diag(variances(parameter)) vectors'."""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchst.data.graph import Graph
+
+
+class Spectrum(NamedTuple):
+    """Vectors (n, n), in columns, and the eigenvalue (n,) from which each one's variance follows."""
+
+    vectors: Tensor
+    eigenvalues: Tensor
+
+
+@lru_cache(maxsize=8)
+def laplacian_spectrum(graph: Graph) -> Spectrum:
+    """Of D - W. The constant on each component has the eigenvalue 0 exactly, and no vector spans two."""
+    weights = graph.weights.toarray()
+    vectors, eigenvalues = np.zeros_like(weights), np.zeros(len(graph))
+    for members in _components(graph):
+        block = np.ix_(members, members)
+        eigenvalues[members], vectors[block] = np.linalg.eigh(np.diag(weights[block].sum(1)) - weights[block])
+        eigenvalues[members[0]] = 0
+    return Spectrum(torch.from_numpy(vectors), torch.from_numpy(eigenvalues))
+
+
+@lru_cache(maxsize=8)
+def proper_spectrum(graph: Graph) -> Spectrum:
+    """Such that (D - alpha W)^-1 has the variances 1 / (1 - alpha eigenvalue). An island has D = 1."""
+    weights = graph.weights.toarray()
+    scale = np.where(weights.any(1), weights.sum(1), 1) ** -0.5
+    eigenvalues, vectors = np.linalg.eigh(scale[:, None] * weights * scale)
+    return Spectrum(torch.from_numpy(scale[:, None] * vectors), torch.from_numpy(eigenvalues.clip(-1, 1)))
+
+
+def intrinsic_spectrum(graph: Graph, scaled: bool) -> Spectrum:
+    """With the variances of the ICAR as eigenvalues: 0 for a component's constant, and 1 for an island.
+
+    With `scaled`, the geometric mean of each component's marginal variances is 1 (Sørbye and Rue 2014).
+    """
+    vectors, eigenvalues = laplacian_spectrum(graph)
+    variances = eigenvalues.reciprocal().masked_fill(eigenvalues == 0, 0)
+    for members in _components(graph):
+        if len(members) == 1:
+            variances[members] = 1
+        elif scaled:
+            variances[members] /= (vectors[members].square() @ variances).log().mean().exp()
+    return Spectrum(vectors, variances)
+
+
+def _components(graph: Graph) -> list[list[int]]:
+    return [np.flatnonzero(graph.components == number).tolist() for number in np.unique(graph.components)]

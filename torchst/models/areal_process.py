@@ -1,0 +1,51 @@
+"""Areal data in continuous time (Quick, Banerjee and Carlin 2013)."""
+
+from typing import Any
+
+from gpytorch.kernels import Kernel
+
+from torchst.errors import ModelError, unknown
+from torchst.kernels import CAR, ICAR, IID, AdaptiveCAR, Constant, EvolvingCAR, Matern, Separable
+from torchst.likelihoods import Gaussian
+from torchst.model import Effect, Model
+
+_VARIANTS = ("process", "adaptive", "evolving", "regression", "random_slopes", "car_slopes")
+
+
+def areal_process(
+    formula: str,
+    variant: str = "process",
+    *,
+    time: Kernel | None = None,
+    trend: str | None = None,
+    population: str | None = None,
+    **options: Any,
+) -> Model:
+    """A Gaussian response with a noise variance for each region, or one variance divided by `population`.
+
+    - "process": the `field` has the covariance time ⊗ variance (D - alpha W)^-1. `time` defaults to Matérn
+      3/2, whose lengthscale is sqrt(3) over their phi.
+    - "adaptive": each region also has its own scale. See `AdaptiveCAR`.
+    - "evolving": the variance and alpha change with time. See `EvolvingCAR`.
+    - "regression", "random_slopes" and "car_slopes" are the simpler models of their Table 1: no effect, and
+      `lines` in the term `trend`, such as "center(month)", that are independent or ICAR across regions.
+
+    `options` are `Model`'s `likelihood` and `priors`.
+    """
+    if variant not in _VARIANTS:
+        raise ModelError(unknown("variant", variant, _VARIANTS))
+    if population is not None and "likelihood" in options:
+        raise ModelError("Give either `population` or a likelihood, such as Gaussian(weights=...), not both.")
+    time = time or Matern(1.5)
+    effects: dict[str, Any] = {}
+    if variant in ("process", "adaptive"):
+        effects["field"] = Separable(CAR() if variant == "process" else AdaptiveCAR(), time)
+    elif variant == "evolving":
+        effects["field"] = EvolvingCAR(time=time)
+    elif variant != "regression":
+        if trend is None:
+            raise ModelError(f"The variant {variant!r} needs `trend`, such as 'center(month)'.")
+        space = IID() if variant == "random_slopes" else ICAR()
+        effects["lines"] = Effect(Separable(space, Constant()), covariates=f"1 + {trend}", correlated=False)
+    likelihood = Gaussian(by="site") if population is None else Gaussian(weights=population)
+    return Model(formula, effects, options.pop("likelihood", likelihood), **options)
