@@ -13,7 +13,7 @@ from common import areal_data, data_file, fit_quietly, show, timed
 import torchst as st
 
 FORMULA = "cases ~ sin(2 * pi * week / 52) + cos(2 * pi * week / 52) + offset(log(population_2001))"
-SVI = {"steps": 1500, "particles": 2}
+SVI = {"steps": 1000, "particles": 2}
 
 
 def compare(fits: dict[str, st.Fit], frame: pd.DataFrame) -> None:

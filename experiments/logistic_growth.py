@@ -14,8 +14,7 @@ import torchst as st
 from torchst import kernels as K
 
 ROLES = {"time": "t", "site": "site", "coords": ["x", "y"]}
-# The book's Matérn 3/2 has the decay phi = sqrt(3) / lengthscale, and its alpha is 1 / the time's
-# lengthscale.
+# The book's Matérn 3/2 has the decay phi = sqrt(3) / lengthscale, and its alpha is 1 / the time's.
 TRUTH = {
     "initial.mean": -4.2,
     "initial.variance": 1.0,
@@ -55,7 +54,7 @@ def draw(predictions: dict[str, pd.DataFrame]) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--draws", type=int, default=500)
+    parser.add_argument("--draws", type=int, default=600)
     arguments = parser.parse_args()
     growth = st.models.logistic_growth("w ~ 0")
     frame = simulate(growth, arguments.seed)
@@ -67,7 +66,9 @@ def main() -> None:
     predictions, scores = {}, {}
     for name, model in models.items():
         fit, seconds = timed(
-            lambda m=model: fit_quietly(m, data, "hmc", draws=arguments.draws, seed=arguments.seed)
+            lambda m=model: fit_quietly(
+                m, data, "hmc", draws=arguments.draws, target_accept=0.93, seed=arguments.seed
+            )
         )
         show(
             f"{name}: {float(fit.posterior['sample_stats']['n_steps'].mean()):.0f} steps for each draw",

@@ -12,13 +12,14 @@ FILES = {
     "edges.csv": "from,to\n01,02\n10,01\n11,\n",
     "both ways.csv": "To;From;Weight\n01;02;1,0\n02;01;1,0\n10;01;1,0\n;11;\n",
     "from R.csv": '"from","to"\n"01","02"\n"10","01"\n"11",NA\n',
-    "other names.tsv": "a\tb\n01\t02\n10\t01\n11\t\n",
+    "tabs.tsv": "from\tto\n01\t02\n10\t01\n11\t\n",
     "matrix.csv": ",11,01,02,10\n01,0,0,1,1\n02,0,1,0,0\n10,0,1,0,0\n11,0,0,0,0\n",
     "short header.gal": "4\n01 2\n02 10\n02 1\n01\n10 1\n01\n11 0\n\n",
     "long header.GAL": "0 4 map id\r\n11 0\r\n\r\n01 2\r\n02 10\r\n02 1\r\n01\r\n10 1\r\n01\r\n",
 }
 BAD_FILES = {
-    "no header.csv": ("01,02\n10,01\n", "is an edge"),
+    "no header.csv": ("01,02\n10,01\n", "needs the header from,to"),
+    "total.csv": ("from,to,weight\na,b,1\nTotal,,1\n", "a weight but no neighbour"),
     "two weights.csv": ("from,to,weight\na,b,1\nb,a,2\n", "'a' and 'b' is listed with two weights"),
     "loop.csv": ("from,to\na,a\n", "own neighbours: 'a'"),
     "negative.csv": ("from,to,weight\na,b,-1\n", "must be positive"),

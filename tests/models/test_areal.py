@@ -113,3 +113,14 @@ def test_glasgow_matches_carbayesst(external):
         theirs = peer["parameters"][names.get(name, name)]
         assert mean == pytest.approx(theirs["mean"], abs=0.4 * theirs["sd"])
     assert st.evaluate.dic(fit).dic == pytest.approx(peer["fit_criteria"]["DIC"], abs=10)
+
+
+@pytest.mark.parametrize("name", ["AR(1)", "ANOVA", "IV", "growth"])
+def test_the_gradient_in_fitted_coordinates_matches_differences(name):
+    problem = SAMPLED[name]()._bind(st.Data(counts(), **ROLES), None, "cpu")
+    space = problem.space()
+    target, generator = problem.target(space.recentred(space.start)), torch.Generator().manual_seed(0)
+    point = 0.3 * torch.randn(1, len(space.start), dtype=torch.float64, generator=generator)
+    shifts = 1e-5 * torch.eye(len(space.start), dtype=torch.float64)
+    expected = (target.values(point + shifts) - target.values(point - shifts)) / 2e-5
+    assert_close(target.values_and_gradients(point)[1][0], expected, rtol=1e-5, atol=1e-5)

@@ -26,16 +26,13 @@ def read_adjacency(
             {name: numbers(matrix[name]) for name in matrix.columns[1:]}, index=matrix.iloc[:, 0].to_numpy()
         )
     columns = {name.lower(): name for name in table.columns}
-    ends = [columns["from"], columns["to"]] if {"from", "to"} <= columns.keys() else list(table.columns[:2])
+    if not {"from", "to"} <= columns.keys():
+        raise DataError(
+            f"{str(path)!r} needs the header from,to (and perhaps weight), or a matrix with the same ids "
+            f"in its header and first column. Its header is {listing(table.columns)}."
+        )
+    ends = [columns["from"], columns["to"]]
     rest = [name for name in table.columns if name not in ends and name]
-    if len(ends) < 2 or "" in ends or ("weight" not in columns and rest and "from" not in columns):
-        raise DataError(
-            f"{str(path)!r} needs the columns from, to and perhaps weight, but has {listing(table.columns)}."
-        )
-    if set(ends) & {*table[ends[0]], *table[ends[1]]} or all(name.isdigit() for name in ends):
-        raise DataError(
-            f"The first line of {str(path)!r} is an edge, {listing(ends)}. Put the header from,to above it."
-        )
     if "weight" not in columns:
         if rest:
             raise DataError(

@@ -67,6 +67,9 @@ class Graph:
                 f"An edge list has the columns from, to and perhaps weight, not {listing(table.columns)}."
             )
         table = table if len(table) else pd.DataFrame(columns=["from", "to"])
+        if table.shape[1] == 3:
+            stray = table.iloc[:, 1].isna().to_numpy() & (np.nan_to_num(numbers(table.iloc[:, 2])) != 0)
+            refuse(table.iloc[:, 0], stray, "which has a weight but no neighbour")
         linked = table[table.iloc[:, 1].notna()]
         ends = [labels(linked.iloc[:, side]) for side in (0, 1)]
         names = pd.Index(dict.fromkeys([*labels(table.iloc[:, 0]), *ends[1], *map(label, regions)]))

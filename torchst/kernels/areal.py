@@ -75,12 +75,13 @@ class GraphKernel(Correlation):
 
     def loadings(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The vectors at the regions x, (..., N, n), and their eigenvalues."""
+        vectors, eigenvalues = self.spectrum(self._graph())
         if x.shape[-1] != 1:
             raise ModelError(
                 f"{type(self).__name__} is a factor, as in Separable({type(self).__name__}(), Constant())."
             )
         place = (x.detach()[..., 0] - self._first) / self._step
-        index, (vectors, eigenvalues) = place.round(), self.spectrum(self._graph())
+        index = place.round()
         if not (((place - index).abs() < 1e-6) & (index >= 0) & (index < len(vectors))).all():
             raise DataError(
                 f"{type(self).__name__} takes steps of {self._step:g} from {self._first:g} to "

@@ -1,9 +1,9 @@
 """Coordinates for a sampled effect that follow how much the data say about it.
 
-Whitened coordinates suit weak data, and the effect's own values suit strong data. These lie between. In a
-fixed eigenbasis, each component of the white noise is standardised under a quadratic stand-in for the log
-likelihood, whose precision varies only along axes in which the effect is independent. It is only a change of
-variables, with its Jacobian: a poor stand-in makes inference slower, and never wrong.
+Whitened coordinates suit weak data, and the effect's own values suit strong data. These lie between. In an
+eigenbasis, each component of the white noise is standardised under a quadratic stand-in for the log
+likelihood, whose precision varies by period, or by site if the sites are independent. It is only a change of
+variables, with its Jacobian: a poor stand-in makes sampling slower, and never wrong.
 """
 
 import copy
@@ -25,7 +25,7 @@ _DIFFERENCE_STEP = 1e-4
 
 
 class _StandIn(NamedTuple):
-    """The precision, the bases, and the pull on the state as a function of the terms before it.
+    """The precision, the spatial basis, and the pull on the state as a function of the terms before it.
 
     The pull is `directions` (1 + p, *shape) weighted by (1, beta), less the earlier effects times
     `row_pull` (N,).
@@ -33,12 +33,24 @@ class _StandIn(NamedTuple):
 
     precision: Tensor
     space: Tensor | None
-    time: Tensor | None
     directions: Tensor
     row_pull: Tensor
     in_basis: bool
     lengths: Tensor | None
     """The squared lengths of the spatial vectors, if no parameter moves them."""
+
+
+class _Frame(NamedTuple):
+    """The roots in the bases, the basis in time, the roots' diagonal gain, and the white noise's sd
+    and mean.
+    """
+
+    space: Tensor | None
+    time: Tensor | None
+    basis: Tensor | None
+    gain: Tensor
+    shrink: Tensor
+    centre: Tensor
 
 
 class FittedField(WhitenedBlock):
@@ -60,12 +72,12 @@ class FittedField(WhitenedBlock):
     def constrain(self, free: Tensor, values: Values) -> tuple[dict[str, Tensor], Tensor]:
         if self._stand_in is None:
             return super().constrain(free, values)
-        space, time, gain, shrink, centre = self._frame(values)
-        white = torch.addcmul(centre, shrink, self._rotate(free))
+        frame = self._frame(values)
+        white = self._white(free, frame)
         log_prior = (
-            self.field.shape[1] * shrink.log().sum((1, 2, 3, 4)) - white.square().sum((1, 2, 3, 4)) / 2
+            self.field.shape[1] * frame.shrink.log().sum((1, 2, 3, 4)) - white.square().sum((1, 2, 3, 4)) / 2
         )
-        return {self.field.key: along_time(time, along_space(space, gain * white))}, log_prior
+        return {self.field.key: _turn(frame.gain * white, frame.space, frame.time)}, log_prior
 
     def refitted(self, free: Tensor, values: Values) -> tuple[Block, Tensor]:
         fitted = copy.copy(self)
@@ -73,46 +85,33 @@ class FittedField(WhitenedBlock):
         if fitted._stand_in is None:
             return self, free
         # The white noise in the field's own basis is the one thing that both sets of coordinates share.
-        white = free.view(1, *self.field.shape)
+        white, spectral = free.view(1, *self.field.shape), self.field.roots(values)[0].scale is not None
         if self._stand_in is not None:
-            *_, shrink, centre = self._frame(values)
-            white = self._to_field(centre + shrink * self._rotate(free), values, back=False)
-        *_, shrink, centre = fitted._frame(values)
-        rotated = (fitted._to_field(white, values, back=True) - centre) / shrink
-        return fitted, along_time(
-            _one(fitted._stand_in.time), along_space(_one(fitted._stand_in.space), rotated)
-        ).flatten(1)
+            frame = self._frame(values)
+            white = _turn(self._white(free, frame), None if spectral else self._stand_in.space, frame.basis)
+        frame, basis = fitted._frame(values), fitted._stand_in.space
+        white = _turn(white, None if spectral else basis, frame.basis, back=True)
+        return fitted, _turn((white - frame.centre) / frame.shrink, basis, frame.basis).flatten(1)
 
-    def _rotate(self, free: Tensor) -> Tensor:
-        """From coordinates by site and time, where a diagonal mass matrix can follow uneven data,
-        to the basis.
-        """
+    def _white(self, free: Tensor, frame: _Frame) -> Tensor:
+        """The coordinates are by site and time, where a diagonal mass matrix can follow uneven data."""
         assert self._stand_in
-        return along_time(
-            _one(self._stand_in.time, True),
-            along_space(_one(self._stand_in.space, True), free.view(-1, *self.field.shape)),
-        )
+        turned = _turn(free.view(-1, *self.field.shape), self._stand_in.space, frame.basis, back=True)
+        return torch.addcmul(frame.centre, frame.shrink, turned)
 
-    def _to_field(self, white: Tensor, values: Values, back: bool) -> Tensor:
+    def _frame(self, values: Values) -> _Frame:
         assert self._stand_in
-        space = None if self.field.roots(values)[0].scale is not None else _one(self._stand_in.space, back)
-        return along_time(_one(self._stand_in.time, back), along_space(space, white))
-
-    def _frame(self, values: Values) -> tuple[Tensor | None, Tensor | None, Tensor, Tensor, Tensor]:
-        """The roots in the bases, the diagonal gain between them, and the white noise's stand-in sd
-        and mean.
-        """
-        assert self._stand_in
-        precision, space_basis, time_basis, directions, row_pull, in_basis, lengths = self._stand_in
-        space_root, time_root, mixing = self.field.roots(values)
-        space, time = _in_basis(space_root, space_basis), _in_basis(time_root, time_basis)
-        gain = (
-            mixing[:, :, None]
-            if space_root.scale is None
-            else mixing[:, :, None] * space_root.scale[:, None, None, None]
-        )
-        norms = gain.square() * precision
-        norms = norms if time is None else norms * time.square().sum(1)[..., None, None, None]
+        precision, space_basis, directions, row_pull, in_basis, lengths = self._stand_in
+        (space, scale), (time, _), mixing = self.field.roots(values)
+        gain = mixing[:, :, None] if scale is None else mixing[:, :, None] * scale[:, None, None, None]
+        if space is not None and space_basis is not None and scale is None:
+            space = space @ space_basis
+        basis = None
+        if time is not None:
+            # A fixed basis would let the time's parameters drag what the data pin down.
+            basis = _eigenvectors(time.mT @ (precision.mean((1, 2, 3))[:, None] * time))
+            time = time @ basis
+        norms = gain.square() * along_time(None if time is None else time.square().mT, precision[None])
         if space is not None:
             norms = norms * (space.square().sum(1) if lengths is None else lengths)[:, None, None, None]
         shrink = (1 + norms).rsqrt().expand(-1, self.field.shape[0], 1, 1, self.field.shape[3])
@@ -123,14 +122,8 @@ class FittedField(WhitenedBlock):
             pull = pull - pull.new_zeros(len(earlier), self.size).index_add(1, self._entry, earlier).view_as(
                 pull
             )
-        pull = pull if in_basis or space is None else along_space(space.mT, pull)
-        return (
-            space,
-            time,
-            gain,
-            shrink,
-            along_time(None if time is None else time.mT, pull) * (gain * shrink.square()),
-        )
+        pull = _turn(pull, None if in_basis else space, time, back=True)
+        return _Frame(space, time, basis, gain, shrink, pull * (gain * shrink.square()))
 
     def _fit(self, values: Values) -> _StandIn | None:
         problem, field, state = self._problem, self.field, values[self.field.key].flatten(1)
@@ -149,8 +142,11 @@ class FittedField(WhitenedBlock):
         soaked = sum(problem.prior_variance(name, values) / self._entries_met(name) for name in self._later)
         space, time, _ = field.roots(values)
         precision = (curvature / (1 + curvature * soaked)).masked_fill(rows == 0, torch.nan).view(field.shape)
-        for axis, mixed in ((1, True), (0, time.matrix is not None), (3, space.matrix is not None)):
-            precision = precision.nanmedian(axis, keepdim=True)[0] if mixed else precision
+        precision = precision.nanmedian(1, keepdim=True)[0]
+        if space.matrix is not None:
+            precision = precision.nanmedian(3, keepdim=True)[0]
+        elif time.matrix is not None and field.shape[3] > 1:
+            precision = precision.nanmedian(0, keepdim=True)[0].expand_as(precision)
         precision = precision.nan_to_num(0)
         if not precision.any():
             return None
@@ -171,7 +167,7 @@ class FittedField(WhitenedBlock):
         if in_basis:
             directions = along_space(space.matrix.mT, directions.view(-1, *field.shape)).flatten(1)  # type: ignore[union-attr]
         lengths = None if space.scale is None or space.matrix is None else space.matrix.square().sum(1)
-        return _StandIn(precision, _basis(space), _basis(time), directions, row_pull, in_basis, lengths)
+        return _StandIn(precision, _basis(space), directions, row_pull, in_basis, lengths)
 
     def _entries_met(self, name: str) -> Tensor:
         """How many entries of another effect share a row with each of this one's, at least 1."""
@@ -182,19 +178,26 @@ class FittedField(WhitenedBlock):
 
 
 def _basis(root: Root) -> Tensor | None:
+    """An orthogonal matrix (1, n, n) whose columns are, or are nearest to, the root's eigenvectors."""
     if root.matrix is None:
         return None
     if root.scale is None:
-        return torch.linalg.eigh(root.matrix[0])[1]
-    left, _, right = torch.linalg.svd(root.matrix[0])
+        return torch.linalg.eigh(root.matrix)[1]
+    left, _, right = torch.linalg.svd(root.matrix)
     return left @ right
 
 
-def _in_basis(root: Root, basis: Tensor | None) -> Tensor | None:
-    return (
-        root.matrix if root.matrix is None or root.scale is not None or basis is None else root.matrix @ basis
-    )
+def _eigenvectors(matrix: Tensor) -> Tensor:
+    """With a first derivative that leaves out turns between equal eigenvalues, where autograd's is
+    infinite.
+    """
+    eigenvalues, vectors = torch.linalg.eigh(matrix.detach())
+    gaps = eigenvalues[:, None] - eigenvalues[..., None]
+    inverse = gaps.reciprocal().masked_fill(gaps.abs() <= 1e-12 * eigenvalues[:, -1:, None], 0)
+    return vectors + vectors @ (inverse * (vectors.mT @ (matrix - matrix.detach()) @ vectors))
 
 
-def _one(matrix: Tensor | None, transposed: bool = False) -> Tensor | None:
-    return None if matrix is None else (matrix.mT if transposed else matrix)[None]
+def _turn(states: Tensor, space: Tensor | None, time: Tensor | None, back: bool = False) -> Tensor:
+    """Both matrices, or with `back` their transposes, applied to states."""
+    space, time = (matrix.mT if back and matrix is not None else matrix for matrix in (space, time))
+    return along_time(time, along_space(space, states))

@@ -162,7 +162,8 @@ class GridField(Field):
     def realise(self, values: Values, white: Tensor) -> Tensor:
         space, time, mixing = self.roots(values)
         white = white if space.scale is None else white * space.scale[:, None, None, None]
-        return mixing[:, :, None] @ along_time(time.matrix, along_space(space.matrix, white))
+        unmixed = along_time(time.matrix, along_space(space.matrix, white))
+        return mixing[:, :, None] * unmixed if self.shape[2] == 1 else mixing[:, :, None] @ unmixed
 
     def _root(self, axis: str) -> Callable[[Values], Root]:
         x = self._axes[axis]
