@@ -147,7 +147,7 @@ def test_a_run_is_never_overwritten(run, tmp_path):
         ("data.cords=['x']", "Unknown key in [data]: 'cords'. Did you mean 'coords'?"),
         ("inference.step=5", "Unknown option of map: 'step'. Did you mean 'steps'?"),
         ("model.effects.field.space.mu=1", "Unknown argument of Matern: 'mu'"),
-        ("model.effects.field.time.kernel=AR2", "Unknown kernel 'AR2'. Did you mean 'AR1'?"),
+        ("model.effects.field.time.kernel=AR_1", "Unknown kernel 'AR_1'. Did you mean 'AR1'?"),
         ("model.effects.field.time.kernel=absent:Kernel", "Cannot import the kernel"),
         ("model.effects.field={kernel='Separable'}", "missing 2 required"),
         (
