@@ -54,7 +54,7 @@ def draw(predictions: dict[str, pd.DataFrame]) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--draws", type=int, default=600)
+    parser.add_argument("--draws", type=int, default=700)
     arguments = parser.parse_args()
     growth = st.models.logistic_growth("w ~ 0")
     frame = simulate(growth, arguments.seed)
@@ -67,7 +67,7 @@ def main() -> None:
     for name, model in models.items():
         fit, seconds = timed(
             lambda m=model: fit_quietly(
-                m, data, "hmc", draws=arguments.draws, target_accept=0.93, seed=arguments.seed
+                m, data, "hmc", chains=4, warmup=200, draws=arguments.draws, seed=arguments.seed
             )
         )
         show(

@@ -81,7 +81,7 @@ class Studies:
     def size(self) -> None:
         model, frame, truth = self.from_the_model(0, 216)
         fit, seconds = timed(
-            lambda: fit_quietly(model, self.data(frame), "hmc", chains=4, warmup=200, draws=600)
+            lambda: fit_quietly(model, self.data(frame), "hmc", chains=4, warmup=200, draws=1000)
         )
         table = fit.summary().assign(truth=pd.Series(truth))
         run = {"CPU s": seconds, "largest R-hat": table.r_hat.max(), "least ESS": table.ess_bulk.min()}

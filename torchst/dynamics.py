@@ -25,6 +25,8 @@ class Dynamics:
     """What a model needs of a recursion. `y` is always the observed response less the offset, (N,)."""
 
     propagator: nn.Module | None = None
+    by_site = False
+    """Whether each site's path depends on the effects at that site alone."""
 
     def effect_names(self) -> list[str]:
         raise NotImplementedError
@@ -59,6 +61,7 @@ class LogisticGrowth(Dynamics):
     """
 
     capacity: float | None = 1.0
+    by_site = True
 
     def __post_init__(self) -> None:
         if self.capacity is not None and not (isinstance(self.capacity, int | float) and self.capacity > 0):

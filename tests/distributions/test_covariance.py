@@ -8,7 +8,7 @@ from torch.testing import assert_close
 import torchst as st
 from tests.examples import tensor
 from torchst.distributions import InverseUniform, InverseWishart, LKJCovariance, spec
-from torchst.distributions.covariance import CovarianceTransform
+from torchst.distributions.covariance import CovarianceTransform, MatrixExponential
 
 SCALE = tensor([[2, 0.5, 0], [0.5, 1, -0.3], [0, -0.3, 4]])
 VALUE = tensor([[1, 0.2, 0.4], [0.2, 3, -1], [0.4, -1, 2]])
@@ -22,12 +22,16 @@ def _seeded():
         yield
 
 
-def test_the_transform_has_its_inverse_and_its_jacobian():
-    transform = CovarianceTransform()
+@pytest.mark.parametrize(
+    "transform",
+    [CovarianceTransform(), *(MatrixExponential(torch.linalg.cholesky(m)) for m in (SCALE, VALUE))],
+)
+def test_the_transform_has_its_inverse_and_its_jacobian(transform):
     free = transform.inv(VALUE)
     assert_close(transform(free), VALUE)
     jacobian = torch.autograd.functional.jacobian(lambda x: transform(x)[LOWER], free)
     assert_close(transform.log_abs_det_jacobian(free, VALUE), jacobian.slogdet()[1])
+    assert torch.autograd.gradcheck(lambda x: transform.log_abs_det_jacobian(x, VALUE), free.requires_grad_())
 
 
 def test_inverse_wishart_matches_scipy():

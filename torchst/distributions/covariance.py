@@ -23,22 +23,10 @@ class _Covariances(constraints.Constraint):
 covariances = _Covariances()
 
 
-class CovarianceTransform(Transform):
-    """From p log variances and p (p - 1) / 2 free numbers to a covariance (p, p).
-
-    The correlations' Cholesky factor is a unit lower-triangular matrix with its rows normalised, and its
-    entries are sinh of the free numbers. So the coordinates of the correlations do not depend on units.
-    """
-
+class _ToCovariances(Transform):
     domain = constraints.real_vector
     codomain = covariances
     bijective = True
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, CovarianceTransform)
-
-    def __hash__(self) -> int:
-        return hash(CovarianceTransform)
 
     def forward_shape(self, shape: Any) -> Any:
         size = math.isqrt(2 * shape[-1])
@@ -46,6 +34,20 @@ class CovarianceTransform(Transform):
 
     def inverse_shape(self, shape: Any) -> Any:
         return (*shape[:-2], shape[-1] * (shape[-1] + 1) // 2)
+
+
+class CovarianceTransform(_ToCovariances):
+    """From p log variances and p (p - 1) / 2 free numbers to a covariance (p, p).
+
+    The correlations' Cholesky factor is a unit lower-triangular matrix with its rows normalised, and its
+    entries are sinh of the free numbers. So the coordinates of the correlations do not depend on units.
+    """
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, CovarianceTransform)
+
+    def __hash__(self) -> int:
+        return hash(CovarianceTransform)
 
     def _call(self, x: Tensor) -> Tensor:
         rows = self._rows(x)
@@ -68,6 +70,38 @@ class CovarianceTransform(Transform):
         i, j = torch.tril_indices(size, size, -1, device=x.device)
         rows[..., i, j] = x[..., size:].sinh()
         return rows
+
+
+class MatrixExponential(_ToCovariances):
+    """From the lower triangle of a symmetric M to the covariance A exp(M) A', for a triangular `root` A.
+
+    An inverse-Wishart prior with a small scale makes the posterior nearly singular, in directions that the
+    data barely fix. Logarithms of eigenvalues follow that, where variances and correlations form a funnel.
+    """
+
+    def __init__(self, root: Tensor) -> None:
+        super().__init__()
+        self._root, self._lower = root, tuple(torch.tril_indices(*root.shape, device=root.device))
+
+    def _call(self, x: Tensor) -> Tensor:
+        half = self._root @ torch.matrix_exp(self._symmetric(x) / 2)
+        return half @ half.mT
+
+    def _inverse(self, y: Tensor) -> Tensor:
+        axes, roots, _ = torch.linalg.svd(torch.linalg.solve(self._root, cholesky(y)))
+        return (axes * 2 * roots.log()[..., None, :] @ axes.mT)[(..., *self._lower)]
+
+    def log_abs_det_jacobian(self, x: Tensor, y: Tensor) -> Tensor:
+        logs = torch.linalg.eigvalsh(self._symmetric(x))
+        gaps = (logs[..., self._lower[0]] - logs[..., self._lower[1]]).abs() / 2
+        wide = gaps.clamp_min(1e-4)
+        spread = torch.where(gaps < 1e-4, gaps.square() / 6, (wide.sinh() / wide).log()).sum(-1)
+        return spread + (len(self._root) + 1) * (logs.sum(-1) / 2 + self._root.diagonal().abs().log().sum())
+
+    def _symmetric(self, x: Tensor) -> Tensor:
+        matrix = x.new_zeros(self.forward_shape(x.shape))
+        matrix[(..., *self._lower)] = x
+        return matrix + matrix.tril(-1).mT
 
 
 for _registry in (biject_to, transform_to):

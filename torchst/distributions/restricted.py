@@ -11,13 +11,14 @@ from torch.distributions import (
     ComposeTransform,
     Distribution,
     Independent,
+    IndependentTransform,
     Transform,
     TransformedDistribution,
     biject_to,
     constraints,
 )
 
-from torchst.distributions.covariance import covariances
+from torchst.distributions.covariance import InverseWishart, MatrixExponential, covariances
 from torchst.errors import ModelError
 from torchst.kernels.parameter import Covariances, Domain, Parameter, as_double, double
 
@@ -36,6 +37,7 @@ class Restricted(TorchDistribution):
     def __init__(self, base: Distribution, parameter: Parameter, device: torch.device) -> None:
         self.base, self._name = _converted(base, device), parameter.name
         self._matrices = isinstance(parameter.domain, Covariances)
+        self._root = getattr(parameter.domain, "root", None)
         shape, axes = parameter.shape, 2 * self._matrices
         self._base_shape = torch.Size((*self.base.batch_shape, *self.base.event_shape))
         own = [size for size in self._base_shape if size > 1]
@@ -73,6 +75,8 @@ class Restricted(TorchDistribution):
     @property
     def transform(self) -> Transform:
         """From unconstrained numbers to the support. A transformed prior lends its own coordinates."""
+        if isinstance(self.base, InverseWishart) and self._root is not None:
+            return IndependentTransform(MatrixExponential(self._root), len(self.event_shape) - 2)
         if _is_transformed(self.base) and not self.event_shape and not self._base_shape:
             own = support_of(self.base)
             if self.lower == own.lower and self.upper == own.upper:

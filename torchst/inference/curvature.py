@@ -22,7 +22,7 @@ def curvature_scaling(target: Target, points: Tensor, generator: torch.Generator
     """
     size, full = points.shape[1], target.full
     directions = torch.eye(full, size, dtype=points.dtype, device=points.device)
-    hessian = torch.stack([_hessian_times(target, point, directions)[:, :full] for point in points]).mean(0)
+    hessian = torch.stack([hessian_times(target, point, directions)[:, :full] for point in points]).mean(0)
     curvatures, axes = torch.linalg.eigh((hessian + hessian.mT) / 2)
     least = _LEAST_LATENT_CURVATURE if target.coupled else _LEAST_CURVATURE
     lower = torch.linalg.qr((axes * curvatures.abs().clamp_min(least).rsqrt()).mT, mode="r")[1].mT
@@ -30,11 +30,12 @@ def curvature_scaling(target: Target, points: Tensor, generator: torch.Generator
         return Scaling(lower, points.new_zeros(0))
     signs = torch.randint(2, (_PROBES, size), generator=generator, device=points.device).to(points) * 2 - 1
     signs[:, :full] = 0
-    diagonal = (signs * _hessian_times(target, points[0], signs)).mean(0)[full:]
+    diagonal = (signs * hessian_times(target, points[0], signs)).mean(0)[full:]
     return Scaling(lower, diagonal.clamp_min(_LEAST_LATENT_CURVATURE).rsqrt())
 
 
-def _hessian_times(target: Target, point: Tensor, directions: Tensor) -> Tensor:
+def hessian_times(target: Target, point: Tensor, directions: Tensor) -> Tensor:
+    """The negative Hessian at a point (D,) times directions (K, D), by central differences."""
     _, gradients = target.values_and_gradients(
         torch.cat([point - _DIFFERENCE_STEP * directions, point + _DIFFERENCE_STEP * directions])
     )

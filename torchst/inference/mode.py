@@ -12,6 +12,7 @@ from torchst.errors import NumericalError, check_count
 from torchst.inference.curvature import curvature_scaling
 from torchst.inference.scaling import Scaling
 from torchst.inference.target import Result, Run, Target
+from torchst.linalg.dense import standard_normal
 
 # A sampler needs only to start near the mode, which over many coordinates is slow to find exactly.
 _LATENT_STEPS = 200
@@ -66,19 +67,24 @@ def find_mode(target: Target, run: Run, steps: int = 1000) -> Mode:
 
 
 def typical_point(target: Target, run: Run, steps: int = 1000, hold: bool = False) -> Tensor:
-    """The mode; or with `hold` or for a coupled target, that of the latent coordinates alone.
+    """The mode; or where that would mislead, the mode of the latent coordinates at typical parameters.
 
     The joint mode of whitened latent coordinates inflates the variances that multiply them, far beyond any
-    typical draw. So there the parameters stay at their start.
+    typical draw. So with `hold`, or for a coupled target, the parameters stay at their start; and for a
+    `partly_whitened` one they suit a random draw of the latent coordinates.
     """
-    if not (target.latent and (hold or target.coupled)):
+    if not (target.latent and (hold or target.coupled or target.partly_whitened)):
         return find_mode(target, run, steps).point
-    held = target.start[: target.leading]
-    latent = Target(
-        lambda x: target.log_density(torch.cat([held.expand(len(x), -1), x], dim=1)),
-        target.start[len(held) :],
-    )
-    return torch.cat([held, find_mode(latent, run, steps).point])
+    leading, latent = target.start.tensor_split([target.leading])
+    if target.partly_whitened and not hold and len(leading):
+        drawn = latent + standard_normal(latent.shape, latent, run.generator)
+        given_draw = Target(
+            lambda x: target.log_density(torch.cat([x, drawn.expand(len(x), -1)], 1)), leading
+        )
+        if given_draw.values(leading[None]).isfinite():
+            leading = find_mode(given_draw, run, steps).point
+    held = Target(lambda x: target.log_density(torch.cat([leading.expand(len(x), -1), x], 1)), latent)
+    return torch.cat([leading, find_mode(held, run, steps).point])
 
 
 def sampler_start(target: Target, run: Run) -> tuple[Tensor, Scaling]:

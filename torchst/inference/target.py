@@ -23,6 +23,7 @@ class Target:
     Its coordinates are on a scale of about 1 around `start` (D,). At most `batch_size` points fit
     in memory at once. The last `latent` coordinates are many and about independent, unless they are
     `coupled`: then their curvature is far from diagonal, and differs between the mode and typical draws.
+    If they are `partly_whitened`, they are standard under the posterior only near typical parameters.
     """
 
     log_density: Callable[[Tensor], Tensor]
@@ -30,6 +31,7 @@ class Target:
     batch_size: int = 256
     latent: int = 0
     coupled: bool = False
+    partly_whitened: bool = False
 
     @property
     def leading(self) -> int:

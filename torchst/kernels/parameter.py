@@ -63,8 +63,14 @@ class Domain:
         return f"{self.brackets[0]}{lower}, {upper}{self.brackets[1]}"
 
 
+@dataclass(frozen=True)
 class Covariances(Domain):
-    """Symmetric positive definite matrices, on the last two axes."""
+    """Symmetric positive definite matrices, on the last two axes.
+
+    `root` (p, p) is a triangular root of one that the data would inform about equally in every direction.
+    """
+
+    root: Tensor | None = field(default=None, compare=False)
 
     def holds(self, value: Tensor) -> bool:
         return (

@@ -120,7 +120,11 @@ def _scale_parameter(mixing: Mixing, rows: Layout, share: Tensor) -> Parameter:
     if not mixing.correlated:
         return Parameter(name, NON_NEGATIVE, variance_prior(typical), {axis: labels})
     prior = LKJCovariance(mixing.size, variance_prior(typical), double(_LKJ_CONCENTRATION, rows.device))
-    return Parameter(name, Covariances(), prior, {axis: labels, f"{axis}_2": labels})
+    weights = mixing.weights(rows) * typical.sqrt()
+    # The ridge is for covariates that are collinear, which an effect may have.
+    moments = weights.mT @ weights / (len(weights) * share) + 1e-8 * torch.ones_like(typical).diag()
+    root = typical.sqrt()[:, None] * torch.linalg.cholesky(moments.inverse() / mixing.size)
+    return Parameter(name, Covariances(root=root), prior, {axis: labels, f"{axis}_2": labels})
 
 
 def _chosen(

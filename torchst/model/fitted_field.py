@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import torch
 from torch import Tensor
 
-from torchst.inference.target import Target
+from torchst.inference.curvature import hessian_times
 from torchst.kernels.parameter import Values
 from torchst.model.latent_blocks import WhitenedBlock
 from torchst.model.space import Block
@@ -20,8 +20,6 @@ from torchst.solvers.fields import GridField, Root, along_space, along_time
 
 if TYPE_CHECKING:
     from torchst.model.latent import LatentProblem
-
-_DIFFERENCE_STEP = 1e-4
 
 
 class _StandIn(NamedTuple):
@@ -128,16 +126,9 @@ class FittedField(WhitenedBlock):
     def _fit(self, values: Values) -> _StandIn | None:
         problem, field, state = self._problem, self.field, values[self.field.key].flatten(1)
 
-        def at(states: Tensor) -> Tensor:
-            others = {name: value.expand(len(states), *value.shape[1:]) for name, value in values.items()}
-            return problem.log_likelihood(others | {field.key: states.view(-1, *field.shape)})
-
-        step = _DIFFERENCE_STEP * float(state.std(correction=0).clamp_min(1e-3))
-        below, above = Target(at, state[0]).values_and_gradients(torch.cat([state - step, state + step]))[1]
-        curvature, rows = (
-            ((below - above) / (2 * step)).clamp_min(0),
-            self._entry.bincount(minlength=self.size),
-        )
+        target, unit = problem.likelihood_target(values, [field.key]), state.std(correction=0).clamp_min(1e-3)
+        curvature = (hessian_times(target, state[0], unit.expand_as(state))[0] / unit).clamp_min(0)
+        rows = self._entry.bincount(minlength=self.size)
         # Later effects soak up part of what the data say, as noise would.
         soaked = sum(problem.prior_variance(name, values) / self._entries_met(name) for name in self._later)
         space, time, _ = field.roots(values)
@@ -151,7 +142,10 @@ class FittedField(WhitenedBlock):
         if not precision.any():
             return None
         each = precision.expand(field.shape).flatten()
-        directions, row_pull = each * state + (below + above) / 2, (each / rows)[self._entry]
+        directions, row_pull = (
+            each * state + target.values_and_gradients(state)[1][0],
+            (each / rows)[self._entry],
+        )
         if problem.adds_plainly(field.term.name):
             # The effect makes way for what comes before it, so that their sum stays near the data.
             x, earlier = (

@@ -17,7 +17,7 @@ from torchst.kernels import IID
 from torchst.kernels.parameter import Parameter, Values
 from torchst.linalg.dense import standard_normal
 from torchst.model.binding import bind_propagator
-from torchst.model.conditioned_field import ConditionedField
+from torchst.model.conditioned_fields import ConditionedFields
 from torchst.model.fitted_field import FittedField
 from torchst.model.latent_blocks import CoefficientBlock, WhitenedBlock
 from torchst.model.measurement import Measurement
@@ -35,8 +35,6 @@ if TYPE_CHECKING:
 
 # Up to this many coordinates, whitened fields get a full mass matrix.
 _FULL_LIMIT = 2500
-# Up to this many sites, a Cholesky factor for each gradient is cheap beside the rest.
-_CONDITIONED_LIMIT = 500
 
 
 class LatentProblem(Problem):
@@ -123,12 +121,12 @@ class LatentProblem(Problem):
 
     def blocks(self) -> list[Block]:
         blocks = [*super().blocks(), *([CoefficientBlock(self)] if self.normal else [])]
+        if self._dynamics:
+            return blocks + self._blocks_for_dynamics(self._dynamics.by_site)
         # Coarse effects first, and one that is independent everywhere last, where it takes up what is left.
         order = sorted(
             self.fields, key=lambda name: (math.prod(self.fields[name].shape), _is_white(self.fields[name]))
         )
-        if self._dynamics:
-            return blocks + self._blocks_for_dynamics([self.fields[name] for name in reversed(order)])
         for place, name in enumerate(order):
             field, plain = self.fields[name], self.adds_plainly(name)
             if isinstance(field, GridField) and field.shape[2] == 1:
@@ -141,7 +139,10 @@ class LatentProblem(Problem):
         latent = sum(math.prod(shape) for shape in self.states.values())
         whitened = any(type(block) is WhitenedBlock for block in space.blocks)
         return replace(
-            super().target(space), latent=latent, coupled=whitened and len(space.start) <= _FULL_LIMIT
+            super().target(space),
+            latent=latent,
+            coupled=whitened and len(space.start) <= _FULL_LIMIT,
+            partly_whitened=any(type(block) is ConditionedFields for block in space.blocks),
         )
 
     def conditional(self, terms: Sequence[Term] | None, rows: Layout, joint: bool | None) -> "_Extended":
@@ -175,20 +176,13 @@ class LatentProblem(Problem):
         columns = {one.column: one.draw(values, generator) for one in self._measurements.values()}
         return self._combine(values, {name: self.contribution(name, values) for name in self.fields}), columns
 
-    def _blocks_for_dynamics(self, fields: list[Field]) -> list[Block]:
-        """A recursion's data pin down sums over time. Fields that are constant in time take those up."""
-        given = [*self.coefficient_names, *(p.name for p in self.own_parameters())]
-        blocks: list[Block] = []
-        for field in fields:
-            if (
-                isinstance(field, GridField)
-                and math.prod(field.shape) == field.shape[3] <= _CONDITIONED_LIMIT
-            ):
-                blocks.append(ConditionedField(self, field, list(given)))
-            else:
-                blocks.append(WhitenedBlock(field))
-            given.append(field.key)
-        return blocks
+    def _blocks_for_dynamics(self, by_site: bool) -> list[Block]:
+        fields, sites = list(self.fields.values()), len(self.support.positions)
+        grids = [field for field in fields if isinstance(field, GridField) and field.shape[2:] == (1, sites)]
+        if not by_site or len(grids) < len(fields):
+            return [WhitenedBlock(field) for field in fields]
+        given = [*self.coefficient_names, *(parameter.name for parameter in self.own_parameters())]
+        return [ConditionedFields(self, grids, given)]
 
     def _entering(self, name: str, effect: Tensor, values: Values, alone: bool = False) -> Tensor:
         """An effect as it enters the predictor. Asked for `alone`, a measured one is the true covariate."""

@@ -155,6 +155,18 @@ class Problem(ABC):
 
         return Target(log_density, space.start, self.batch_size)
 
+    def likelihood_target(self, values: Values, names: Sequence[str]) -> Target:
+        """The log likelihood around one set of values, as a function of the named ones laid end to end."""
+        sizes = [values[name].numel() for name in names]
+
+        def log_likelihood(points: Tensor) -> Tensor:
+            moved = {name: value.expand(len(points), *value.shape[1:]) for name, value in values.items()}
+            for name, part in zip(names, points.split(sizes, 1), strict=True):
+                moved[name] = part.reshape(moved[name].shape)
+            return self.log_likelihood(moved)
+
+        return Target(log_likelihood, torch.cat([values[name].flatten() for name in names]), self.batch_size)
+
     def coefficients(self, values: Values) -> Coefficients:
         """The law of all p coefficients given the values: mean (B, p) and root (B, p, integrated)."""
         mean = self.stack_coefficients(values)

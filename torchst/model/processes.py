@@ -16,15 +16,13 @@ import torch
 from pyro.distributions import MultivariateNormal
 from torch import Tensor
 
-from torchst.inference.target import Target
+from torchst.inference.curvature import hessian_times
 from torchst.kernels.parameter import Parameter, Values
 from torchst.linalg.dense import cholesky, cholesky_logdet
 from torchst.model.space import Block
 
 if TYPE_CHECKING:
     from torchst.model.problem import Problem
-
-_DIFFERENCE_STEP = 1e-4
 
 
 @dataclass(frozen=True)
@@ -70,22 +68,15 @@ class Coordinates(Block):
     def refitted(self, free: Tensor, values: Values) -> tuple[Block, Tensor]:
         if self.problem.states:  # Sampled effects already hold this parameter's whole influence.
             return self, free
-        name, (rows, size) = self.parameter.name, self.parameter.shape
-
-        def at(points: Tensor) -> Tensor:
-            others = {key: value.expand(len(points), *value.shape[1:]) for key, value in values.items()}
-            return self.problem.log_likelihood(others | {name: points.view(-1, rows, size)})
-
-        u, sd = values[name].flatten(1), self._sd(values)
-        shifts = _DIFFERENCE_STEP * torch.eye(rows * size, dtype=u.dtype, device=u.device)
-        _, gradients = Target(at, u[0], self.problem.batch_size).values_and_gradients(
-            torch.cat([u - shifts, u + shifts])
-        )
-        below, above = gradients.view(2, rows, size, rows, size).diagonal(dim1=1, dim2=3).movedim(-1, 1)
-        hessian = (below - above) / (2 * _DIFFERENCE_STEP)
+        target, sd = self.problem.likelihood_target(values, [self.parameter.name]), self._sd(values)
+        u, (rows, size) = target.start, self.parameter.shape
+        hessian = hessian_times(target, u, torch.ones_like(u).diag())
+        hessian = hessian.view(rows, size, rows, size).diagonal(dim1=0, dim2=2).movedim(-1, 0)
         curvatures, axes = torch.linalg.eigh((hessian + hessian.mT) / 2)
         precision = axes * curvatures.clamp_min(0)[:, None] @ axes.mT
-        pull = (precision @ u.view(rows, size, 1))[..., 0] + (below + above).mean(1) / 2
+        pull = (precision @ u.view(rows, size, 1))[..., 0] + target.values_and_gradients(u[None])[1].view(
+            rows, size
+        )
         fitted = replace(self, precision=precision / sd.square(), pull=pull / sd)
         return fitted, fitted._unconstrain(values)
 

@@ -40,6 +40,9 @@ class Root(NamedTuple):
     scale: Tensor | None
 
 
+Roots = tuple[Root, Root, Tensor]
+
+
 class Field(ABC):
     """One effect at the rows `support`, and whatever else its state needs."""
 
@@ -151,7 +154,7 @@ class GridField(Field):
         self._roots = [self._root(axis) for axis in self._axes]
         self._period = self.mixing.period_index(self.cells.times, exact=True)
 
-    def roots(self, values: Values) -> tuple[Root, Root, Tensor]:
+    def roots(self, values: Values) -> Roots:
         """The roots in space and in time, and the covariates' (B, T or 1, p, p)."""
         return (
             self._roots[0](values),
@@ -160,7 +163,11 @@ class GridField(Field):
         )
 
     def realise(self, values: Values, white: Tensor) -> Tensor:
-        space, time, mixing = self.roots(values)
+        return self.coloured(white, self.roots(values))
+
+    def coloured(self, white: Tensor, roots: Roots) -> Tensor:
+        """As `realise`, from roots that are at hand."""
+        space, time, mixing = roots
         white = white if space.scale is None else white * space.scale[:, None, None, None]
         unmixed = along_time(time.matrix, along_space(space.matrix, white))
         return mixing[:, :, None] * unmixed if self.shape[2] == 1 else mixing[:, :, None] @ unmixed
