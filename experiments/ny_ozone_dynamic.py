@@ -63,14 +63,21 @@ def as_in_spbayes(fit: st.Fit, days: pd.DataFrame) -> dict[str, np.ndarray]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--scale", type=float, default=1000, help="the inverse-Wishart scale is this times I")
-    parser.add_argument("--draws", type=int, default=700)
+    parser.add_argument("--draws", type=int, default=1500)
+    parser.add_argument("--min-path", type=float, default=0)
     parser.add_argument("--reference", type=Path)
     arguments = parser.parse_args()
     frame = pd.read_csv(data_file("ny_ozone/observations.csv"))
     data = st.Data(frame[frame.holdout == 0], time="date", site="site", coords=["x_km", "y_km"])
     fit, sampling = timed(
         lambda: fit_quietly(
-            spdynlm(arguments.scale), data, "hmc", draws=arguments.draws, warmup=200, target_accept=0.8
+            spdynlm(arguments.scale),
+            data,
+            "hmc",
+            draws=arguments.draws,
+            warmup=200,
+            target_accept=0.8,
+            min_path=arguments.min_path,
         )
     )
     draws, paths = timed(lambda: as_in_spbayes(fit, frame[frame.site == 1]))

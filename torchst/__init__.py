@@ -33,22 +33,26 @@ if TYPE_CHECKING:
         scores,
         testing,
     )
+    from torchst.data.blocks import Blocks
     from torchst.data.data import Data
     from torchst.data.graph import Graph
-    from torchst.model import Effect, Fit, Model, Prediction, load
+    from torchst.model import Effect, Exposure, Fit, MarkovField, Model, Prediction, load
 
 __version__ = "0.1.0"
 
 __all__ = [
     "ApproximationWarning",
+    "Blocks",
     "ConfigError",
     "ConvergenceWarning",
     "Data",
     "DataError",
     "DataWarning",
     "Effect",
+    "Exposure",
     "Fit",
     "Graph",
+    "MarkovField",
     "Model",
     "ModelError",
     "NumericalError",
@@ -73,8 +77,8 @@ __all__ = [
     "testing",
 ]
 
-_HOMES = {"Data": "data.data", "Graph": "data.graph"} | dict.fromkeys(
-    ["Effect", "Fit", "Model", "Prediction", "load"], "model"
+_HOMES = {"Blocks": "data.blocks", "Data": "data.data", "Graph": "data.graph"} | dict.fromkeys(
+    ["Effect", "Exposure", "MarkovField", "Fit", "Model", "Prediction", "load"], "model"
 )
 
 

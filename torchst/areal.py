@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from torchst.data.columns import numbers, refuse, require_columns, require_complete
 from torchst.errors import DataError, listing
 
-__all__ = ["expected_counts", "freeman_tukey"]
+__all__ = ["expected_counts", "freeman_tukey", "interpolate"]
 
 
 def expected_counts(
@@ -54,6 +54,33 @@ def expected_counts(
     if lacking.any():
         raise DataError(f"There is no valid rate for the strata {listing(keys[lacking].unique())}.")
     return pd.Series(people * rate, index=frame.index, name="expected")
+
+
+def interpolate(frame: pd.DataFrame, total: str, area: str, by: str | Sequence[str]) -> pd.Series:
+    """Areal interpolation: each atom's share of its region's `total`, in proportion to `area`.
+
+    `by` names the columns that identify a total, such as the region and the year. Its atoms all repeat it.
+    """
+    by = [by] if isinstance(by, str) else list(by)
+    require_columns(frame, [total, area, *by])
+    for name in (area, *by):
+        require_complete(frame[name])
+    totals, areas = pd.Series(numbers(frame[total])), pd.Series(numbers(frame[area]))
+    group = pd.MultiIndex.from_frame(frame[by]).factorize()[0]
+    differs = totals.fillna(-np.inf) != totals.fillna(-np.inf).groupby(group).transform("first")
+    refuse(
+        frame[total],
+        differs.to_numpy(),
+        f"unlike another row of the same {listing(by)}",
+        "Repeat the total in every atom.",
+    )
+    sums = areas.groupby(group).transform("sum")
+    refuse(
+        frame[area],
+        ((areas < 0) | (sums <= 0)).to_numpy(),
+        "but areas must be at least 0, with a positive sum",
+    )
+    return (totals * areas / sums).set_axis(frame.index).rename(total)
 
 
 def freeman_tukey(cases: ArrayLike, population: ArrayLike, per: float = 1000.0) -> np.ndarray:

@@ -78,3 +78,9 @@ def check_count(name: str, value: object, least: int = 1) -> None:
     """Refuse an option that is not a whole number of at least `least`."""
     if isinstance(value, bool) or not hasattr(value, "__index__") or value.__index__() < least:
         raise ModelError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+
+
+def check_share(name: str, value: object) -> None:
+    """Refuse an option that is not a number strictly between 0 and 1."""
+    if not isinstance(value, float) or not 0 < value < 1:
+        raise ModelError(f"{name} must lie in (0, 1), not {value!r}.")

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, distributions
 from torch.distributions import Distribution, LogNormal
 
-from torchst.errors import ModelError, unknown
+from torchst.errors import ModelError
 from torchst.kernels.parameter import variance_prior
 
 __all__ = [
@@ -31,7 +31,8 @@ class Likelihood:
 
     Attributes:
         link: "identity", "log" or "logit". It sets starting values, default priors and `kind="risk"`.
-        by: "site" or "time" gives each parameter an entry for each fitted one. New ones get their mean.
+        by: "site", "time" or a column gives each parameter an entry for each fitted value. New ones get the
+            mean.
         suppressed: A 0/1 column that marks counts known only to lie in `interval`, ends included. Their
             response may be missing.
     """
@@ -40,6 +41,7 @@ class Likelihood:
     by: str | None = None
     suppressed: str | None = None
     interval: Sequence[int] = (1, 4)
+    pooled_by: str | None = None
 
     @property
     def columns(self) -> Mapping[str, str]:
@@ -67,8 +69,9 @@ class Likelihood:
         return (response + 0.5 * (response <= 0).any()).log() if self.link == "log" else response
 
     def __post_init__(self) -> None:
-        if self.by not in (None, "site", "time"):
-            raise ModelError(unknown("grouping of the noise:", self.by, ["site", "time"]))
+        for option in ("by", "pooled_by"):
+            if not isinstance(getattr(self, option), str | None):
+                raise ModelError(f"A likelihood's `{option}` must be a name, not {getattr(self, option)!r}.")
         ends = list(self.interval) if isinstance(self.interval, list | tuple) else []
         if (
             len(ends) != 2
@@ -141,8 +144,14 @@ class _Counts(Likelihood):
 
 @dataclass(frozen=True)
 class Poisson(_Counts):
-    """Counts with mean exp(predictor)."""
+    """Counts with mean exp(predictor).
 
+    With `pooled_by`, rows of one time and one value of that column are atoms, and each holds their total
+    count.
+    """
+
+    _: KW_ONLY
+    pooled_by: str | None = None
     link = "log"
 
     def distribution(self, predictor: Tensor, **values: Tensor) -> Distribution:

@@ -5,13 +5,24 @@ from numpy.typing import ArrayLike
 
 from torchst.errors import DataError
 
-__all__ = ["coverage", "crps", "mae", "rmse"]
+__all__ = ["bias", "coverage", "crps", "mae", "mspe", "rmse"]
 
 
 def rmse(observed: ArrayLike, predicted: ArrayLike) -> float:
     """sqrt(mean((y - prediction)^2)), for two arrays of shape (N,)."""
+    return float(np.sqrt(mspe(observed, predicted)))
+
+
+def mspe(observed: ArrayLike, predicted: ArrayLike) -> float:
+    """mean((y - prediction)^2), for two arrays of shape (N,)."""
     y, guess = _observed_rows(observed, predicted)
-    return float(np.sqrt(np.mean((y - guess) ** 2)))
+    return float(np.mean((y - guess) ** 2))
+
+
+def bias(observed: ArrayLike, predicted: ArrayLike) -> float:
+    """mean(prediction - y), for two arrays of shape (N,)."""
+    y, guess = _observed_rows(observed, predicted)
+    return float(np.mean(guess - y))
 
 
 def mae(observed: ArrayLike, predicted: ArrayLike) -> float:

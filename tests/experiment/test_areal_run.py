@@ -49,6 +49,6 @@ def test_a_holdout_hides_suppressed_counts_and_does_not_score_them(tmp_path):
     frame.to_csv(tmp_path / "counts.csv", index=False)
     section = DataSection(path=str(tmp_path / "counts.csv"), holdout_sites=["s001"], **ROLES)
     model = st.Model("count ~ 1", likelihood=st.likelihoods.Poisson(suppressed="hidden"))
-    training, unseen = load_split(section, model)
+    training, unseen, _ = load_split(section, model)
     assert len(model._bind(training, None, "cpu").design.layout) == (frame.site != "s001").sum()
     assert unseen["count"].notna().sum() == ((frame.site == "s001") & (frame.t != 1)).sum()

@@ -28,6 +28,7 @@ COUNTS = {
         f"nested, {effect}": (lambda effect=effect: models.nested_car(FORMULA, "t", time_effect=effect))
         for effect in ("fixed", "linear", "ar1")
     },
+    "Markov field": lambda: models.conditional_multivariate(FORMULA, quality=True, likelihood="poisson"),
     "measurement error": lambda: models.measurement_error(FORMULA, "survey"),
 }
 NAMED = COUNTS | {
@@ -115,7 +116,7 @@ def test_glasgow_matches_carbayesst(external):
     assert st.evaluate.dic(fit).dic == pytest.approx(peer["fit_criteria"]["DIC"], abs=10)
 
 
-@pytest.mark.parametrize("name", ["AR(1)", "ANOVA", "IV", "growth"])
+@pytest.mark.parametrize("name", ["AR(1)", "ANOVA", "IV", "growth", "Markov field"])
 def test_the_gradient_in_fitted_coordinates_matches_differences(name):
     problem = SAMPLED[name]()._bind(st.Data(counts(), **ROLES), None, "cpu")
     space = problem.space()

@@ -1,6 +1,6 @@
 import pytest
 
-from tests.solvers import areal_cases, cases, dynamic_cases
+from tests.solvers import areal_cases, cases, dynamic_cases, multivariate_cases, support_cases
 from tests.solvers.suite import SolverSuite, cases_fixture
 from torchst.linalg import gaps
 
@@ -61,3 +61,26 @@ class TestBlocks(SolverSuite):
     case = cases_fixture(
         dynamic_cases.INDEPENDENT | {"common parameters": cases.SEPARABLE["field in each period"]}
     )
+
+
+class TestConditional(SolverSuite):
+    solver = "conditional"
+    case = cases_fixture(multivariate_cases.ALL)
+
+
+class TestDenseOnOtherSupports(SolverSuite):
+    solver = "dense"
+    case = cases_fixture(
+        {name: multivariate_cases.ALL[name] for name in ("gaps", "repeated eigenvalues", "Mardia")}
+        | support_cases.JOINT_BLOCKS
+        | support_cases.CHANGING
+    )
+
+
+class TestChosenSolverOnOtherSupports(SolverSuite):
+    case = cases_fixture(support_cases.SEPARABLE_BLOCKS | support_cases.CHANGING)
+
+
+class TestKroneckerOnBlocks(SolverSuite):
+    solver = "kronecker"
+    case = cases_fixture(support_cases.SEPARABLE_BLOCKS)

@@ -1,6 +1,6 @@
 """Checks and conversions of single columns, with messages that point at the row."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -9,6 +9,10 @@ from torchst.errors import DataError, unknown
 
 # The name of an index that holds the line numbers of a file.
 LINE = "line in file"
+
+
+def column_names(columns: Sequence[str] | None) -> tuple[str, ...] | None:
+    return None if columns is None else (columns,) if isinstance(columns, str) else tuple(columns)
 
 
 def require_columns(frame: pd.DataFrame, names: Iterable[str]) -> None:

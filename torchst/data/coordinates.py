@@ -9,6 +9,8 @@ from torchst.data.columns import numbers, refuse, require_complete, where
 from torchst.errors import DataError
 
 EARTH_RADIUS_KM = 6371.0
+# In block data, positions end in the block's number times this: too small to disturb a search for neighbours.
+BLOCK_UNIT = 2.0**-80
 
 
 def read_positions(frame: pd.DataFrame, columns: Sequence[str], lonlat: bool) -> np.ndarray:

@@ -1,15 +1,17 @@
 """A long table of space-time observations."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from torchst.data.columns import LINE, labels, require_columns
-from torchst.data.coordinates import read_positions, require_one_position
+from torchst.data.blocks import Blocks
+from torchst.data.columns import LINE, column_names, labels, require_columns
+from torchst.data.coordinates import BLOCK_UNIT, read_positions, require_one_position
 from torchst.data.graph import Graph
+from torchst.data.graph_series import GraphSeries
 from torchst.data.table import read_table
 from torchst.data.times import parse_times
 from torchst.errors import DataError, listing
@@ -39,10 +41,14 @@ class Data:
         site: The column of site names. Without it, each position is a site.
         coords: The columns of planar coordinates, in any one unit.
         lonlat: The columns of longitude and latitude in degrees, instead of `coords`.
-        graph: For areal data, instead of coordinates: the graph whose regions `site` names.
+        graph: For areal data, instead of coordinates: the graph whose regions `site` names. Or a dict
+            from times to graphs, each of which holds until the next.
+        blocks: For averages over areas, instead of coordinates: the blocks that `site` names.
         replicate: The column that labels repeated fields.
         date_format: A `strftime` pattern, for dates in text that do not start with the year.
     """
+
+    _only_blocks = True
 
     def __init__(
         self,
@@ -52,7 +58,8 @@ class Data:
         site: str | None = None,
         coords: Sequence[str] | None = None,
         lonlat: Sequence[str] | None = None,
-        graph: Graph | None = None,
+        graph: Graph | Mapping[Any, Graph] | None = None,
+        blocks: Blocks | None = None,
         replicate: str | None = None,
         date_format: str | None = None,
     ) -> None:
@@ -61,19 +68,33 @@ class Data:
                 f"Data takes a pandas DataFrame, not {type(frame).__name__}. For a file, use Data.read."
             )
         self.time, self.site, self.replicate, self.date_format = time, site, replicate, date_format
-        self.coords, self.lonlat = _names(coords), _names(lonlat)
-        self.graph = graph
+        self.graph, self.blocks = GraphSeries(graph) if isinstance(graph, Mapping) else graph, blocks
+        if blocks is not None:
+            if (
+                not (isinstance(blocks, Blocks) and blocks.position_columns and site)
+                or coords
+                or lonlat
+                or graph
+            ):
+                raise DataError(
+                    "Block data need st.Blocks with coordinates as `blocks`, the column of their ids as "
+                    "`site`, and no coords, lonlat or graph."
+                )
+            coords, lonlat = blocks.coords, blocks.lonlat
+        self.coords, self.lonlat = column_names(coords), column_names(lonlat)
         if bool(self.coords) + bool(self.lonlat) + (graph is not None) != 1:
             raise DataError("Give exactly one of coords (planar), lonlat (degrees) and graph (regions).")
-        if graph is not None and not (isinstance(graph, Graph) and site is not None):
+        if graph is not None and not (isinstance(self.graph, Graph) and site is not None):
             raise DataError("Areal data need an st.Graph as `graph`, and the column of region ids as `site`.")
         if self.lonlat and len(self.lonlat) != 2:
             raise DataError(f"lonlat takes two columns, longitude and latitude, not {listing(self.lonlat)}.")
         axes = [time, *self.position_columns]
         if len(set(axes)) < len(axes):
             raise DataError(f"Time and the coordinates must be different columns, not {listing(axes)}.")
-        require_columns(frame, [*axes, *(name for name in (site, replicate) if name is not None)])
-        self._rows = self._check(frame.copy())
+        require_columns(
+            frame, [*axes[: 1 if blocks else None], *(name for name in (site, replicate) if name is not None)]
+        )
+        self._rows = self._check(frame.copy(), self._only_blocks)
 
     @classmethod
     def read(
@@ -84,7 +105,8 @@ class Data:
         site: str | None = None,
         coords: Sequence[str] | None = None,
         lonlat: Sequence[str] | None = None,
-        graph: Graph | None = None,
+        graph: Graph | Mapping[Any, Graph] | None = None,
+        blocks: Blocks | None = None,
         replicate: str | None = None,
         date_format: str | None = None,
         encoding: str | None = None,
@@ -97,7 +119,7 @@ class Data:
         markers of missing values beyond an empty cell, NA, N/A, NaN and NULL.
         """
         text = [name for name in (site, replicate) if name is not None]
-        expected = [time, *text, *(_names(coords) or ()), *(_names(lonlat) or ())]
+        expected = [time, *text, *(column_names(coords) or ()), *(column_names(lonlat) or ())]
         frame = read_table(
             path,
             expected,
@@ -113,6 +135,7 @@ class Data:
             coords=coords,
             lonlat=lonlat,
             graph=graph,
+            blocks=blocks,
             replicate=replicate,
             date_format=date_format,
         )
@@ -130,7 +153,8 @@ class Data:
     @property
     def roles(self) -> dict[str, Any]:
         """The keywords that make the same kind of data from another table: `Data(frame, **data.roles)`."""
-        names = ("time", "site", "coords", "lonlat", "graph", "replicate", "date_format")
+        places = ("blocks",) if self.blocks else ("coords", "lonlat", "graph")
+        names = ("time", "site", *places, "replicate", "date_format")
         return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
 
     def __len__(self) -> int:
@@ -146,7 +170,7 @@ class Data:
         if not isinstance(frame, pd.DataFrame):
             raise DataError(f"The rows must be a pandas DataFrame, not {type(frame).__name__}.")
         columns = list(self.position_columns)
-        if self.graph is not None:
+        if self.graph is not None or (self.blocks and self.site in frame):
             require_columns(frame, [self.time, str(self.site)])
             return self._check(frame)
         if self._rows.sites is None or self.site is None or self.site not in frame:
@@ -173,14 +197,18 @@ class Data:
             )
         return checked
 
-    def _check(self, frame: pd.DataFrame) -> Rows:
+    def _check(self, frame: pd.DataFrame, only_blocks: bool = False) -> Rows:
         if frame.empty:
             raise DataError("The table has no rows.")
         times = parse_times(frame[self.time], self.date_format)
-        if self.graph is None:
+        if self.blocks:
+            frame, positions = self._in_blocks(self.blocks, frame, only_blocks)
+        elif self.graph is None:
             positions = read_positions(frame, self.position_columns, lonlat=bool(self.lonlat))
         else:
             positions = self.graph.index(frame[self.site])[:, None].astype(float)
+            if isinstance(self.graph, GraphSeries):
+                self.graph.require_present(frame[self.site], times)
         sites, replicates = (
             labels(frame[name]) if name is not None and name in frame else None
             for name in (self.site, self.replicate)
@@ -189,11 +217,30 @@ class Data:
             require_one_position(frame, self.position_columns, sites, positions)
         return Rows(frame, times, positions, sites, replicates)
 
+    def _in_blocks(
+        self, blocks: Blocks, frame: pd.DataFrame, only_blocks: bool
+    ) -> tuple[pd.DataFrame, np.ndarray]:
+        """The table with the blocks' own columns filled in, and the positions. Other rows are points."""
+        placed = all(name in frame for name in self.position_columns)
+        block = (
+            blocks.index(frame[self.site], only_blocks or not placed)
+            if self.site in frame
+            else np.full(len(frame), -1)
+        )
+        own = blocks.summary().dropna(axis=1, how="all").reindex(block).set_axis(frame.index)
+        wanted = (
+            [name for name in own if name not in frame or frame[name].isna().any()]
+            if (block >= 0).any()
+            else []
+        )
+        frame = frame.assign(
+            **{n: frame[n].where(frame[n].notna(), own[n]) if n in frame else own[n] for n in wanted}
+        )
+        positions = read_positions(frame, self.position_columns, bool(self.lonlat))
+        positions[block >= 0] = blocks.average(blocks.positions)[block[block >= 0]]
+        return frame, np.column_stack([positions, (block + 1) * BLOCK_UNIT])
+
 
 def user_frame(table: pd.DataFrame) -> pd.DataFrame:
     """A copy of a table, without the line numbers that only messages need."""
     return table.reset_index(drop=True) if table.index.name == LINE else table.copy()
-
-
-def _names(columns: Sequence[str] | None) -> tuple[str, ...] | None:
-    return None if columns is None else (columns,) if isinstance(columns, str) else tuple(columns)

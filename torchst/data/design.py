@@ -1,6 +1,6 @@
 """A formula applied to data: everything that is fixed once the observed rows are known."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -9,13 +9,16 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchst.data.columns import flags, require_columns, sorted_labels, where
+from torchst.data.columns import flags, labels, require_columns, sorted_labels, where
 from torchst.data.covariates import Covariates
 from torchst.data.data import Data, Rows
 from torchst.data.formula import Formula, Terms
 from torchst.data.layout import Layout
 from torchst.data.times import TimeAxis, time_labels
 from torchst.errors import DataError, DataWarning, warn
+
+# From rows to numbers (N, k) that place them within an effect, such as their process.
+Labeller = Callable[[Rows], np.ndarray]
 
 
 class Located(NamedTuple):
@@ -38,6 +41,7 @@ class Design:
     `offset` (N,). `effects` are the covariates that effects multiply. With `simulating`, every row counts
     and the response is not read.
     `suppressed` is a 0/1 column of rows that count as observed, and the value that stands in for theirs.
+    `labellers` make an effect's `Labeller` from the fitted rows.
     """
 
     def __init__(
@@ -48,6 +52,7 @@ class Design:
         device: torch.device,
         simulating: bool = False,
         suppressed: tuple[str, int] | None = None,
+        labellers: Mapping[str, Callable[[Data, Rows], Labeller]] | None = None,
     ) -> None:
         if not isinstance(data, Data):
             raise DataError(
@@ -67,23 +72,24 @@ class Design:
         self.replicates = [] if rows.replicates is None else sorted_labels(rows.replicates)
         _, order, self.layout = self.locate(rows, tie_break=response[seen])
         self.observed = Located(data._rows, seen[order], self.layout)
-        table, labels = self._covariate_table(self.observed.rows), (data.site, data.replicate)
-        self.covariates = Covariates(formula, table, labels)
-        self.effect_covariates = {name: Covariates(terms, table, labels) for name, terms in effects.items()}
+        table, factors = self._covariate_table(self.observed.rows), (data.site, data.replicate)
+        self.covariates = Covariates(formula, table, factors)
+        self.effect_covariates = {name: Covariates(terms, table, factors) for name, terms in effects.items()}
         for name, covariates in self.effect_covariates.items():
             if not (covariates.names and covariates.matrix.any(0).all()):
                 raise DataError(
                     f"The effect {name!r} needs covariates that are not all zero: {effects[name].text!r}."
                 )
+        self.labellers = {name: make(data, self.observed.rows) for name, make in (labellers or {}).items()}
         self.layout = replace(
             self.layout,
-            covariates={name: self.tensor(c.matrix) for name, c in self.effect_covariates.items()},
+            covariates={name: self.tensor(c.matrix) for name, c in self.effect_covariates.items()}
+            | self.labels(self.observed, self.labellers),
         )
         self.response = self.tensor(response[self.observed.order])
         self.matrix, self.offset = self.tensor(self.covariates.matrix), self.tensor(self.covariates.offset)
         if not simulating:
             self.covariates.require_full_rank()
-            self._warn_of_copies()
 
     def tensor(self, values: np.ndarray) -> Tensor:
         """A copy of an array on the design's device."""
@@ -123,16 +129,29 @@ class Design:
         table = self._covariate_table(located.rows) if names else None
         return replace(
             located.layout,
-            covariates={name: self.tensor(self.effect_covariates[name].encode(table)[0]) for name in names},
+            covariates={name: self.tensor(self.effect_covariates[name].encode(table)[0]) for name in names}
+            | self.labels(located, effects),
         )
 
+    def labels(self, located: Located, effects: Collection[str]) -> dict[str, Tensor]:
+        return {
+            name: self.tensor(self.labellers[name](located.rows))
+            for name in effects
+            if name in self.labellers
+        }
+
     def groups(self, by: str, located: Located) -> tuple[list[str], Tensor]:
-        """The labels of the fitted sites or times, and each row's index in them, or -1 if it is new."""
+        """The fitted sites, times or a column's values, and each row's index in them, or -1 if it is new."""
         fitted, rows = self.observed.rows, located.rows
         if by == "time":
             distinct = fitted.times.drop_duplicates().sort_values()
             index = pd.Index(self.axis.steps(distinct)).get_indexer(self.axis.steps(rows.times))
             return time_labels(distinct), self.tensor(index)
+        if by != "site":
+            require_columns(fitted.table, [by])
+            require_columns(rows.table, [by])
+            names = sorted_labels(labels(fitted.table[by]))
+            return names, self.tensor(pd.Index(names).get_indexer(labels(rows.table[by])))
         if fitted.sites is None:
             raise DataError("Parameters by site need named sites: give Data a `site` column.")
         names = sorted_labels(fitted.sites)
@@ -147,12 +166,12 @@ class Design:
             return rows.table
         return rows.table.assign(**{self.data.time: self.axis.steps(rows.times)})
 
-    def _warn_of_copies(self) -> None:
+    def warn_of_copies(self) -> None:
         layout = self.layout
         keys = (layout.site, layout.time, layout.replicate, self.response)
         copies = torch.stack([key.diff() == 0 for key in keys]).all(0).cpu().numpy()
-        for covariates in (self.covariates, *self.effect_covariates.values()):
-            copies &= (np.diff(covariates.matrix, axis=0) == 0).all(1)
+        for matrix in (self.matrix, *layout.covariates.values()):
+            copies &= (matrix.diff(dim=0) == 0).all(1).cpu().numpy()
         if copies.any():
             place = where(self.observed.rows.times, np.append(False, copies))
             warn(

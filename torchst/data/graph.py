@@ -12,6 +12,7 @@ from scipy.sparse.csgraph import connected_components
 
 from torchst.data.adjacency import read_adjacency
 from torchst.data.columns import label, labels, numbers, refuse, sorted_labels
+from torchst.data.polygons import geo_module, read_polygons
 from torchst.errors import DataError, listing, unknown
 
 
@@ -130,28 +131,12 @@ class Graph:
         """
         if contiguity not in ("queen", "rook"):
             raise DataError(unknown("contiguity", contiguity, ["queen", "rook"]))
-        try:
-            import geopandas
-            from libpysal.graph import Graph as Contiguity
-        except ImportError as error:
-            raise DataError(
-                "Graphs from polygons need the geo extra: pip install '.[geo]' in torchst's folder."
-            ) from error
-        try:
-            table = geopandas.read_file(polygons) if isinstance(polygons, str | Path) else polygons
-        except RuntimeError as error:
-            raise DataError(f"Cannot read polygons from {str(polygons)!r}: {error}") from error
-        if id is not None and id not in table:
-            raise DataError(unknown("column", id, table.columns))
-        shapes = table.geometry.reset_index(drop=True)
-        if not shapes.geom_type.isin(["Polygon", "MultiPolygon"]).all():
-            raise DataError(
-                "Every region needs a polygon, but some geometries are missing or of another type."
-            )
-        names = labels(table.index.to_series() if id is None else table[id])
-        return cls(
-            Contiguity.build_contiguity(shapes, rook=contiguity == "rook", strict=True).sparse, list(names)
+        shapes, contiguous = (
+            read_polygons(polygons, id).geometry,
+            geo_module("libpysal.graph").Graph.build_contiguity,
         )
+        links = contiguous(shapes.reset_index(drop=True), rook=contiguity == "rook", strict=True)
+        return cls(links.sparse, list(shapes.index))
 
     def __len__(self) -> int:
         return len(self.regions)

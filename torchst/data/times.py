@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from datetime import timezone
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -119,11 +120,32 @@ class TimeAxis:
         codes, distinct = pd.factorize(stamps)
         return np.array([self._months(origin, stamp) for stamp in distinct])[codes] / _MONTHS_IN[self.unit]
 
-    def _months(self, origin: pd.Timestamp, stamp: pd.Timestamp) -> float:
-        def boundary(count: int) -> pd.Timestamp:
-            moved = origin + pd.DateOffset(months=count)
-            return moved + pd.offsets.MonthEnd(0) if self.month_ends else moved
+    def stamps(self, steps: np.ndarray) -> np.ndarray | pd.DatetimeIndex:
+        """The inverse of `steps`."""
+        if self.origin is None or self.unit is None:
+            return steps
+        origin = self.origin.tz_localize(None) if self.wall_clock else self.origin
+        distinct, which = np.unique(steps, return_inverse=True)
+        if self.unit in _FIXED_UNITS:
+            found = origin + pd.to_timedelta(distinct * _FIXED_UNITS[self.unit].total_seconds(), "s").round(
+                "us"
+            )
+        else:
+            wholes, parts = divmod((distinct * _MONTHS_IN[self.unit]).round(9), 1)
+            starts, ends = (
+                pd.DatetimeIndex([self._boundary(origin, int(k) + more) for k in wholes]) for more in (0, 1)
+            )
+            found = starts + (ends - starts) * parts
+        if self.wall_clock and self.origin.tz is not None:
+            found = found.tz_localize(self.origin.tz, np.ones(len(found), dtype=bool), "shift_forward")
+        return found[which]
 
+    def _boundary(self, origin: pd.Timestamp, months: int) -> pd.Timestamp:
+        moved = origin + pd.DateOffset(months=months)
+        return moved + pd.offsets.MonthEnd(0) if self.month_ends else moved
+
+    def _months(self, origin: pd.Timestamp, stamp: pd.Timestamp) -> float:
+        boundary = partial(self._boundary, origin)
         whole = 12 * (stamp.year - origin.year) + stamp.month - origin.month
         whole -= boundary(whole) > stamp
         return whole + (stamp - boundary(whole)) / (boundary(whole + 1) - boundary(whole))

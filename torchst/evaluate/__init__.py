@@ -8,7 +8,17 @@ from torchst.evaluate.criteria import (
     pointwise_log_likelihood,
     waic,
 )
+from torchst.evaluate.holdout import credible_regions, prediction_errors
 
 CRITERIA = {criterion.__name__: criterion for criterion in (dic, waic, loo, gelfand_ghosh, dawid_sebastiani)}
 
-__all__ = ["dawid_sebastiani", "dic", "gelfand_ghosh", "loo", "pointwise_log_likelihood", "waic"]
+__all__ = [
+    "credible_regions",
+    "dawid_sebastiani",
+    "dic",
+    "gelfand_ghosh",
+    "loo",
+    "pointwise_log_likelihood",
+    "prediction_errors",
+    "waic",
+]

@@ -1,6 +1,7 @@
 """Criteria from draws of the linear predictor at the fitted rows.
 
-All condition on the effects, and are on the scale of the transformed response with no Jacobian. So they
+All condition on the effects, or with no noise on the neighbouring cells. They are
+ on the scale of the transformed response with no Jacobian. So they
 compare only fits of the same rows under the same transformation.
 """
 
@@ -12,6 +13,7 @@ import torch
 from arviz_stats.base import array_stats
 from scipy.special import logsumexp
 from torch import Tensor
+from torch.distributions import Normal
 
 from torchst.errors import ConvergenceWarning, ModelError, check_count, warn
 from torchst.inference.importance import LEAST_DRAWS
@@ -21,15 +23,21 @@ from torchst.model import Fit
 from torchst.model.fit import DEFAULT_DRAWS
 from torchst.model.predictor import Predictor
 from torchst.model.problem import CERTAIN_MODE
+from torchst.model.values import batch_count, batches
+from torchst.solvers.conditional import Conditional
 
 
-def dic(fit: Fit, *, draws: int = DEFAULT_DRAWS, seed: int = 0) -> pd.Series:
+def dic(fit: Fit, *, draws: int = DEFAULT_DRAWS, seed: int = 0, marginal: bool | None = None) -> pd.Series:
     """`dic` = `mean_deviance` + `p_d`, where p_d is the mean deviance less the deviance at the
     posterior means.
 
     The means are those of the linear predictor and of the likelihood's parameters (Spiegelhalter et al.
-    2002).
+    2002). `marginal` integrates a Gaussian model's effects out instead, and is the default if it has no
+    noise.
     """
+    _check(fit, draws)
+    if marginal or _is_noiseless(fit):
+        return _marginal_dic(fit, draws, marginal)
     problem = fit._problem
     y, deviance, mean = problem.design.response, 0.0, torch.zeros_like(problem.design.response)
     for values, predictor in linear_predictors(fit, draws, seed):
@@ -99,20 +107,27 @@ def loo(fit: Fit, *, draws: int = DEFAULT_DRAWS, seed: int = 0) -> pd.Series:
 
 def pointwise_log_likelihood(fit: Fit, *, draws: int = DEFAULT_DRAWS, seed: int = 0) -> np.ndarray:
     """log p(y | draw), shape (draws, N), for the rows with a response in the order of the table."""
-    chunks = linear_predictors(fit, draws, seed)
-    found = [
-        fit._problem.observation.log_prob(fit._problem.design.response, x, values).flatten(0, 1)
-        for values, x in chunks
-    ]
-    return torch.cat(found).cpu().numpy()[:, np.argsort(fit._problem.design.observed.order)]
+    _check(fit, draws)
+    observation, y, order = (
+        fit._problem.observation,
+        fit._problem.design.response,
+        np.argsort(fit._problem.design.observed.order),
+    )
+    if _is_noiseless(fit):
+        found = [law.log_prob(y) for law in _given_neighbours(fit, draws, seed)]
+    else:
+        found = [observation.log_prob(y, x, values) for values, x in linear_predictors(fit, draws, seed)]
+    order = order[observation.pools.first.cpu().numpy()[order]] if observation.pools else order
+    return torch.cat([part.flatten(0, 1) for part in found]).cpu().numpy()[:, order]
 
 
 def _replicate_errors(fit: Fit, draws: int, seed: int) -> tuple[Tensor, Tensor]:
     """E y* - y and Var y*, for each row whose response is known exactly."""
-    y = fit._problem.design.response
+    _check(fit, draws)
+    y, observation = fit._problem.design.response, fit._problem.observation
     error, square = torch.zeros_like(y), torch.zeros_like(y)
-    for values, predictor in linear_predictors(fit, draws, seed):
-        law = fit._problem.observation.distribution(predictor, values)
+    laws = (observation.distribution(x, values) for values, x in linear_predictors(fit, draws, seed))
+    for law in _given_neighbours(fit, draws, seed) if _is_noiseless(fit) else laws:
         error += (law.mean - y).sum((0, 1)) / draws
         square += ((law.mean - y).square() + law.variance).sum((0, 1)) / draws
     if not square.isfinite().all():
@@ -120,20 +135,62 @@ def _replicate_errors(fit: Fit, draws: int, seed: int) -> tuple[Tensor, Tensor]:
             "This criterion needs a finite variance, which the fitted likelihood lacks. Use waic."
         )
     known = square > 0  # A binomial of no trials says nothing.
-    if fit._problem.observation.suppressed is not None:
-        known[fit._problem.observation.suppressed] = False
+    if observation.suppressed is not None:
+        known[observation.suppressed] = False
+    if observation.pools:
+        known &= observation.pools.first
     return error[known], (square - error.square())[known]
 
 
 def linear_predictors(fit: Fit, draws: int, seed: int) -> Iterator[tuple[Values, Tensor]]:
     """Chunks of values with their draws (B, S, N) at the fitted rows, in the design's order."""
-    if not isinstance(fit, Fit):
-        raise ModelError(f"Criteria take a Fit, not {type(fit).__name__}.")
-    check_count("draws", draws, 2)
     problem = fit._problem
-    if fit.method == "map" and problem.samples_predictor:
-        raise ModelError(CERTAIN_MODE)
     predictor = Predictor(problem, problem.design.observed.rows.table, "latent", joint=False)
     run = Run.seeded(seed, problem.device, stream="prediction")
     for values, found in predictor.linear_predictors(*fit._values_for(draws), run):
         yield values, found[..., predictor.restore]
+
+
+def _check(fit: Fit, draws: int) -> None:
+    if not isinstance(fit, Fit):
+        raise ModelError(f"Criteria take a Fit, not {type(fit).__name__}.")
+    check_count("draws", draws, 2)
+    if fit.method == "map" and fit._problem.samples_predictor:
+        raise ModelError(CERTAIN_MODE)
+
+
+def _is_noiseless(fit: Fit) -> bool:
+    return fit.model._integrates and not fit._draws["noise.variance"].any()
+
+
+@torch.no_grad()
+def _marginal_dic(fit: Fit, draws: int, marginal: bool | None) -> pd.Series:
+    if not fit.model._integrates or marginal is False:
+        raise ModelError(
+            "A Gaussian model with no noise has only the marginal DIC, and other likelihoods lack it."
+        )
+    problem = fit._problem
+    values = fit._values(min(draws, batch_count(fit._draws)))
+    deviance = -2 * float(
+        torch.cat([problem.log_likelihood(some) for some in batches(values, problem.batch_size)]).mean()
+    )
+    p_d = deviance + 2 * float(
+        problem.log_likelihood({name: x.mean(0, keepdim=True) for name, x in values.items()})
+    )
+    return pd.Series({"dic": deviance + p_d, "p_d": p_d, "mean_deviance": deviance})
+
+
+@torch.no_grad()
+def _given_neighbours(fit: Fit, draws: int, seed: int) -> Iterator[Normal]:
+    """With no noise, the law (B, 1, N) of each row given all other cells, of which the missing are drawn."""
+    problem, design = fit._problem, fit._problem.design
+    solver = getattr(problem, "solver", None)
+    if not isinstance(solver, Conditional):
+        raise ModelError(
+            "With no noise, this criterion needs the conditional solver and no replicates. Use dic."
+        )
+    generator = Run.seeded(seed, problem.device, stream="prediction").generator
+    for some in batches(fit._values(draws), problem.batch_size):
+        residual = design.response - design.offset - problem.stack_coefficients(some) @ design.matrix.mT
+        error, variance = solver.given_neighbours(some, residual[:, None], generator)
+        yield Normal(design.response - error, variance.sqrt(), validate_args=False)

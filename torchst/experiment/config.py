@@ -1,11 +1,20 @@
 """The config of an experiment. `docs/experiments.md` lists its keys."""
 
+import datetime
 import tomllib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Self, get_args, get_origin
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator, model_validator
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    Field,
+    ValidationError,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
 
 from torchst.data.text import read_text
 from torchst.errors import ConfigError, unknown
@@ -15,6 +24,34 @@ class _Section(BaseModel):
     model_config = ConfigDict(extra="forbid", strict=True)
 
 
+class GraphFile(_Section):
+    path: str
+    id: str | None = None
+    contiguity: str | None = None
+
+
+class BlocksFile(_Section):
+    path: str
+    id: str | None = None
+    weight: str | None = None
+    points: int | None = None
+    crs: str | int | None = None
+
+
+class Expected(_Section):
+    population: str
+    cases: str | None = None
+    strata: str | list[str] = []
+    rates: float | str | None = None
+    name: str = "expected"
+
+
+class Interpolated(_Section):
+    total: str
+    area: str
+    by: str | list[str]
+
+
 class DataSection(_Section):
     path: str | None = None
     dataset: str | None = None
@@ -22,7 +59,11 @@ class DataSection(_Section):
     site: str | None = None
     coords: list[str] | None = None
     lonlat: list[str] | None = None
-    graph: str | None = None
+    graph: GraphFile | None = None
+    graphs: dict[str, GraphFile] | None = None
+    blocks: BlocksFile | None = None
+    interpolate: Interpolated | None = None
+    expected: Expected | None = None
     replicate: str | None = None
     date_format: str | None = None
     encoding: str | None = None
@@ -31,8 +72,17 @@ class DataSection(_Section):
     holdout: str | None = None
     holdout_sites: list[str | int] | None = None
 
+    @field_validator("graph", "graphs", "blocks", mode="before")
+    @classmethod
+    def _paths_as_tables(cls, value: Any, info: ValidationInfo) -> Any:
+        if info.field_name == "graphs" and isinstance(value, dict):
+            return {start: _file(one) for start, one in value.items()}
+        return _file(value)
+
     @model_validator(mode="after")
     def _consistent(self) -> Self:
+        if self.graph and self.graphs:
+            raise ValueError("give at most one of graph and graphs")
         if (self.path is None) == (self.dataset is None):
             raise ValueError("give exactly one of path and dataset")
         if self.dataset is not None and (self.encoding or self.decimal or self.na_values):
@@ -51,6 +101,7 @@ class ModelSection(_Section):
     likelihood: str | dict[str, Any] | None = None
     effects: dict[str, dict[str, Any]] = {}
     dynamics: dict[str, Any] | None = None
+    exposures: dict[str, "ExposureSection"] = {}
     priors: dict[str, Any] = {}
 
     @model_validator(mode="after")
@@ -63,6 +114,18 @@ class ModelSection(_Section):
     @classmethod
     def _join_dotted_names(cls, priors: dict[str, Any]) -> dict[str, Any]:
         return dict(_flatten(priors))
+
+
+class ExposureSection(_Section):
+    data: DataSection
+    model: ModelSection
+    blocks: BlocksFile
+    lag: float | list[float] = 0
+    uncertainty: str = "joint"
+    imputations: int = 10
+
+
+ModelSection.model_rebuild()
 
 
 class InferenceSection(_Section):
@@ -83,6 +146,52 @@ class EvaluationSection(_Section):
     criteria: list[str] = []
 
 
+# Each kind of output, with the keys that it needs and those that it may have.
+_OUTPUT_KEYS = {
+    **dict.fromkeys(("observation", "mean", "latent", "risk"), ("", "rows threshold")),
+    "effect": ("", "rows threshold effect"),
+    "coefficient": ("covariate", "rows threshold effect"),
+    "gradient": ("", "rows threshold effect along"),
+    "blocks": ("blocks", "rows threshold times of until steps"),
+    "atoms": ("", "threshold"),
+    "effective_range": ("effect", "level"),
+    "tesd": ("", "rows effect of"),
+    "errors": ("", "rows by"),
+    "regions": ("", "rows by level"),
+}
+
+
+class OutputSection(_Section):
+    kind: str
+    rows: str | None = None
+    threshold: float | None = None
+    effect: str | list[str] | None = None
+    covariate: str | None = None
+    along: str | list[str] | None = None
+    level: float | None = None
+    by: str | list[str] | None = None
+    blocks: BlocksFile | None = None
+    times: list[float | str | datetime.datetime | datetime.date] | None = None
+    of: str | None = None
+    until: str | None = None
+    steps: int | None = None
+
+    @model_validator(mode="after")
+    def _suited_to_its_kind(self) -> Self:
+        if self.kind not in _OUTPUT_KEYS:
+            raise ValueError(unknown("kind", self.kind, _OUTPUT_KEYS).rstrip("."))
+        needed, optional = (set(keys.split()) for keys in _OUTPUT_KEYS[self.kind])
+        for key in needed - self.model_fields_set:
+            raise ValueError(f"the kind {self.kind!r} needs the key {key!r}")
+        for key in self.model_fields_set - needed - optional - {"kind"}:
+            raise ValueError(f"the key {key!r} does not apply to the kind {self.kind!r}")
+        if self.times is not None and self.rows is not None:
+            raise ValueError("give at most one of times and rows")
+        if self.kind == "effective_range" and isinstance(self.effect, list):
+            raise ValueError("an effective range is of one effect")
+        return self
+
+
 class Config(_Section):
     seed: Annotated[int, Field(ge=0)] = 0
     python_path: list[str] = ["."]
@@ -91,6 +200,7 @@ class Config(_Section):
     inference: InferenceSection = InferenceSection()
     prediction: PredictionSection = PredictionSection()
     evaluation: EvaluationSection = EvaluationSection()
+    outputs: dict[str, OutputSection] = {}
 
 
 def read_config(path: Path, overrides: Sequence[str] = ()) -> Config:
@@ -112,10 +222,22 @@ def read_config(path: Path, overrides: Sequence[str] = ()) -> Config:
         return str((path.expanduser().parent / Path(name).expanduser()).resolve())
 
     config.python_path = [absolute(folder) for folder in config.python_path]
-    config.data.path, config.data.graph = (
-        name and absolute(name) for name in (config.data.path, config.data.graph)
-    )
+    _resolve(config, absolute)
     return config
+
+
+def _file(value: Any) -> Any:
+    return {"path": value} if isinstance(value, str) else value
+
+
+def _resolve(part: Any, absolute: Callable[[str], str]) -> None:
+    """Make every path absolute. Among a model's options, a table with the key `path` is a graph."""
+    if isinstance(part, dict) and isinstance(part.get("path"), str):
+        part["path"] = absolute(part["path"])
+    for key, value in part if isinstance(part, BaseModel) else part.items() if isinstance(part, dict) else ():
+        if isinstance(part, BaseModel) and key in ("path", "rows", "rates") and isinstance(value, str):
+            setattr(part, key, absolute(value))
+        _resolve(value, absolute)
 
 
 def _flatten(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -150,15 +272,35 @@ def _apply(table: dict[str, Any], override: str) -> None:
 
 
 def _explain(problem: Any) -> str:
-    place = problem["loc"]
-    key = ".".join(map(str, place[:2]))
+    place, section = _located(problem["loc"])
+    key = ".".join(place)
     if problem["type"] == "extra_forbidden":
-        if len(place) == 1:
-            return unknown("key", place[0], Config.model_fields)
-        section: Any = Config.model_fields[place[0]].annotation
-        return unknown(f"key in [{place[0]}]:", place[1], section.model_fields)
+        within = f"key in [{'.'.join(place[:-1])}]:" if place[:-1] else "key"
+        return unknown(within, place[-1], section.model_fields)
     if problem["type"] == "missing":
         return f"The key {key!r} is missing."
     if problem["type"] == "value_error":
         return f"In [{key}], {problem['ctx']['error']}."
     return f"{key} has {problem['input']!r}: {problem['msg'].replace('Input', 'it')}."
+
+
+def _located(steps: Sequence[Any]) -> tuple[list[str], Any]:
+    """The keys among a problem's steps, and the section that holds the last."""
+    place: list[str] = []
+    section: Any = Config
+    kind: Any = Config
+    for step in map(str, steps):
+        inner = [one for one in _within(kind) if isinstance(one, type) and issubclass(one, BaseModel)]
+        if not inner:
+            break
+        place.append(step)
+        if any(get_origin(one) is dict for one in _within(kind)):
+            kind = inner[0]
+        else:
+            section, field = inner[0], inner[0].model_fields.get(step)
+            kind = field and field.annotation
+    return place, section
+
+
+def _within(kind: Any) -> list[Any]:
+    return [kind, *(part for argument in get_args(kind) for part in _within(argument))]

@@ -1,12 +1,12 @@
 """The data, holdout and model that a config describes."""
 
 import sys
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from torchst import datasets, models
+from torchst import areal, models
 from torchst.data.columns import (
     flags,
     label,
@@ -16,10 +16,10 @@ from torchst.data.columns import (
     sorted_labels,
 )
 from torchst.data.data import Data
-from torchst.data.graph import Graph
 from torchst.errors import ConfigError, DataError, DataWarning, unknown, warn
-from torchst.experiment.config import Config, DataSection
-from torchst.model import Model
+from torchst.experiment.config import Config, DataSection, GraphFile, ModelSection
+from torchst.experiment.sources import read_blocks, read_data, read_graph, read_rates
+from torchst.model import Exposure, Model
 from torchst.model.module_spec import build_argument
 from torchst.model.predictor import Predictor
 from torchst.model.problem import Problem
@@ -27,10 +27,13 @@ from torchst.model.spec import model_arguments
 
 
 class Split(NamedTuple):
-    """The data with the holdout masked, and the held-out and missing rows with their true responses."""
+    """The data with the holdout masked, and with their true responses: the held-out and missing
+    rows, and all.
+    """
 
     training: Data
     unseen: pd.DataFrame
+    table: pd.DataFrame
 
 
 def build_model(config: Config) -> Model:
@@ -38,42 +41,59 @@ def build_model(config: Config) -> Model:
     usual = list(sys.path)
     sys.path[:0] = config.python_path
     try:
-        section = config.model
-        arguments = model_arguments(section.model_dump(exclude_none=True), allow_import=True)
-        if section.name is None:
-            return Model(**arguments)
-        if section.name not in models.__all__:
-            raise ConfigError(unknown("model", section.name, models.__all__))
-        # A named model has its own default likelihood.
-        arguments = {
-            key: arguments[key]
-            for key in ("formula", "priors", *["likelihood"] * (section.likelihood is not None))
-        }
-        options = {key: build_argument(value, allow_import=True) for key, value in section.options.items()}
-        try:
-            return getattr(models, section.name)(**arguments, **options)
-        except TypeError as error:
-            raise ConfigError(f"In [model.options]: {error}.") from error
+        return _model(config.model, config.data)
     finally:
         sys.path[:] = usual
 
 
+def _model(section: ModelSection, data: DataSection) -> Model:
+    table = _with_graphs(section.model_dump(exclude_none=True, exclude={"exposures"}), data)
+    arguments, exposures = model_arguments(table, allow_import=True), {}
+    for name, one in section.exposures.items():
+        monitors, options = read_data(one.data), one.model_dump(exclude={"data", "model", "blocks"})
+        blocks = read_blocks(one.blocks, monitors, data.site)
+        exposures[name] = Exposure(_model(one.model, one.data), monitors, blocks, **options)
+    if section.name is not None:
+        if section.name not in models.__all__:
+            raise ConfigError(unknown("model", section.name, models.__all__))
+        # A named model has its own default likelihood.
+        given = {
+            key: arguments[key]
+            for key in ("formula", "priors", *["likelihood"] * (section.likelihood is not None))
+        }
+        options = {key: build_argument(value, allow_import=True) for key, value in table["options"].items()}
+        try:
+            named = getattr(models, section.name)(
+                **given, **options, **{"exposures": {}} if section.name == "exposure_regression" else {}
+            )
+        except TypeError as error:
+            raise ConfigError(f"In [model.options]: {error}.") from error
+        arguments = {key: getattr(named, key) for key in arguments}
+    for name in exposures.keys() & arguments["effects"].keys():
+        raise ConfigError(f"{name!r} names both an exposure and an effect.")
+    arguments["effects"] = exposures | dict(arguments["effects"])
+    return Model(**arguments)
+
+
+def _with_graphs(value: Any, data: DataSection) -> Any:
+    """A table with each graph file in it read."""
+    if not isinstance(value, dict):
+        return value
+    if "path" not in value:
+        return {key: _with_graphs(entry, data) for key, entry in value.items()}
+    for key in value.keys() - GraphFile.model_fields:
+        raise ConfigError(unknown("key of a graph:", key, GraphFile.model_fields))
+    return read_graph(GraphFile.model_construct(**value), data)
+
+
 def load_split(section: DataSection, model: Model) -> Split:
-    options = section.model_dump(exclude={"path", "dataset", "holdout", "holdout_sites"}, exclude_none=True)
-    if section.graph:
-        options["graph"] = Graph.read(section.graph, encoding=section.encoding)
-    elif section.dataset and not (section.coords or section.lonlat):
-        options["graph"] = datasets.graph(section.dataset)
-    data = (
-        Data.read(section.path, **options)
-        if section.path
-        else Data(datasets.load(str(section.dataset)), **options)
-    )
+    data = read_data(section)
     table, formula = data._rows.table, model._formula
     response = formula.response.column
+    chosen, marks = _holdout(section, table), model.likelihood.suppressed
+    table = _with_derived(table, section, chosen, model.likelihood.pooled_by)
     require_columns(table, [response, *model._columns])
     observed = numbers(table[response])
-    chosen, marks = _holdout(section, table), model.likelihood.suppressed
     if marks is not None:
         # A suppressed count is information, so the holdout hides it too; and it has no value to score.
         require_columns(table, [marks])
@@ -94,7 +114,7 @@ def load_split(section: DataSection, model: Model) -> Split:
             DataWarning,
         )
     masked = table.assign(**{response: np.where(held_out, np.nan, observed)})
-    return Split(Data(masked, **data.roles), table[held_out | missing & ~incomplete])
+    return Split(Data(masked, **data.roles), table[held_out | missing & ~incomplete], table)
 
 
 def predictable(problem: Problem, unseen: pd.DataFrame) -> pd.DataFrame:
@@ -121,9 +141,38 @@ def predictable(problem: Problem, unseen: pd.DataFrame) -> pd.DataFrame:
 def _rehearse(problem: Problem, rows: pd.DataFrame) -> None:
     design = problem.design
     Predictor(problem, rows, "observation", joint=False)
-    layout = design.with_covariates(design.locate(design.data._new_rows(rows)), design.effect_covariates)
+    layout = design.with_covariates(
+        design.locate(design.data._new_rows(rows)), [term.name for term in problem.terms()]
+    )
     for term in problem.terms():
         term.diagonal(layout)
+
+
+def _with_derived(
+    table: pd.DataFrame, section: DataSection, hidden: np.ndarray, pooled_by: str | None
+) -> pd.DataFrame:
+    """The table with interpolated totals and expected counts. Held-out cases do not enter the rates."""
+    if section.interpolate:
+        table = table.assign(
+            **{section.interpolate.total: areal.interpolate(table, **section.interpolate.model_dump())}
+        )
+    if not (asked := section.expected):
+        return table
+    if asked.name in table:
+        raise ConfigError(
+            f"The table already has a column {asked.name!r}. Give data.expected another `name`."
+        )
+    known = table
+    if asked.cases is not None:
+        require_columns(table, [asked.cases])
+        known = table.assign(**{asked.cases: np.where(hidden, np.nan, numbers(table[asked.cases]))})
+        if pooled_by:  # Each atom repeats its region's cases.
+            by = [name for name in (pooled_by, section.time, section.replicate) if name]
+            known[asked.cases] = areal.interpolate(known, asked.cases, asked.population, by)
+    rates = read_rates(asked.rates, asked.strata, section) if isinstance(asked.rates, str) else asked.rates
+    return table.assign(
+        **{asked.name: areal.expected_counts(known, asked.cases, asked.population, asked.strata, rates)}
+    )
 
 
 def _holdout(section: DataSection, table: pd.DataFrame) -> np.ndarray:

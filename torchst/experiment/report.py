@@ -20,7 +20,7 @@ def render_report(fit: Fit, prediction: Prediction | None, metrics: dict[str, An
     figures = {}
     if prediction is not None:
         figures["holdout"] = _embedded(plot.predicted_vs_observed(prediction))
-    if fit.model.effects:
+    if fit.model._kernels:
         figures["map"] = _embedded(plot.effect_map(fit))
     if np.ptp(flat_draws(fit.posterior)[1], axis=(0, 1)).any():
         figures["trace"] = _embedded(plot.trace(fit))

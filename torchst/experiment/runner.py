@@ -18,11 +18,13 @@ from torchst import __version__, evaluate
 from torchst.errors import ConfigError, StorageError, check_count, listing, unknown
 from torchst.experiment.config import Config
 from torchst.experiment.inputs import build_model, load_split, predictable
+from torchst.experiment.outputs import require_free_name, tabulate_output
 from torchst.experiment.report import render_report
 from torchst.inference.diagnostics import QUANTILES
 from torchst.inference.importance import LEAST_DRAWS
 from torchst.inference.methods import with_defaults
 from torchst.model import Fit
+from torchst.model.fitting import starting_fit
 from torchst.model.problem import CERTAIN_MODE
 from torchst.model.storage import whole_file
 
@@ -35,7 +37,11 @@ _MOST_PRINTED_ROWS = 30
 def run_experiment(config: Config, out: Path, progress: bool = True) -> str:
     """Write `OUTPUTS` into the folder, and return an account for the terminal."""
     out = out.expanduser()
-    taken = [name for name in OUTPUTS if (out / name).exists()]
+    for name in config.outputs:
+        require_free_name(name, OUTPUTS)
+    taken = [
+        name for name in (*OUTPUTS, *(f"{name}.csv" for name in config.outputs)) if (out / name).exists()
+    ]
     if taken:
         raise StorageError(
             f"The folder {str(out)!r} already holds a run ({listing(taken)}). Choose another --out."
@@ -47,7 +53,7 @@ def run_experiment(config: Config, out: Path, progress: bool = True) -> str:
         for name in set(config.evaluation.criteria) - set(evaluate.CRITERIA):
             raise ConfigError(unknown("criterion", name, evaluate.CRITERIA))
         model = build_model(config)
-        training, unseen = load_split(config.data, model)
+        training, unseen, whole = load_split(config.data, model)
         # Whatever can be refused is refused now, and not after a long fit.
         problem = model._bind(training, inference.solver, inference.device)
         problem.solver_name  # noqa: B018
@@ -56,6 +62,8 @@ def run_experiment(config: Config, out: Path, progress: bool = True) -> str:
         if "loo" in config.evaluation.criteria:
             check_count("prediction.draws", config.prediction.draws, LEAST_DRAWS)
         unseen = predictable(problem, unseen)
+        for output in config.outputs.values():
+            tabulate_output(starting_fit(model, problem), output, config.data, whole, draws=2, seed=0)
         _make_folder(out)
     with _timed(timings, "fit"):
         fit = model.fit(
@@ -92,6 +100,11 @@ def run_experiment(config: Config, out: Path, progress: bool = True) -> str:
         criteria = {
             name: evaluate.CRITERIA[name](fit, **options).to_dict() for name in config.evaluation.criteria
         }
+        for name, output in config.outputs.items():
+            _write(
+                out / f"{name}.csv",
+                tabulate_output(fit, output, config.data, whole, **options).to_csv(index=False),
+            )
     metrics = scores | {"criteria": criteria} | _facts(fit, held_out, config.seed, timings)
     _write(out / "metrics.json", json.dumps(_finite(metrics), indent=2) + "\n")
     _write(out / "report.html", render_report(fit, prediction if held_out else None, metrics))

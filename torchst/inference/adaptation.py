@@ -41,9 +41,9 @@ class PathLength:
     2021). It levels off for long paths, where a few noisy chains would let the length drift upwards.
     """
 
-    def __init__(self, coupled: bool) -> None:
+    def __init__(self, coupled: bool, shortest: float) -> None:
         # Curvature understates how far parameters range when many coupled coordinates can follow them.
-        self.value = self._shortest = _SHORTEST_PATH * (3 if coupled else 1)
+        self.value = self._shortest = shortest or _SHORTEST_PATH * (3 if coupled else 1)
         self._average, self._square, self._count = math.log(self.value), 0.0, 0
 
     def update(self, start: Tensor, end: Tensor, move: Transition, length: float, longest: float) -> None:

@@ -28,6 +28,8 @@ def summarise(
     table["sd"] = np.where(varies, pooled.std(0, ddof=1), 0)
     table[QUANTILES] = np.quantile(pooled, LEVELS, axis=0).T
     table[["ess_bulk", "ess_tail", "r_hat"]] = np.nan
+    if diagnostics.get("imputations", 1) > 1:  # A mixture of runs is no Markov chain.
+        return table
     if method in CHAIN_METHODS and varies.any():
         chains = np.moveaxis(draws[..., varies], -1, 0)
         table.loc[varies, "ess_bulk"] = array_stats.ess(chains, method="bulk")
@@ -74,6 +76,11 @@ def problems(summary: pd.DataFrame, method: str, diagnostics: Mapping[str, Any])
         found.append(
             f"{diagnostics['divergences']} transitions diverged, so the draws may be biased. "
             "Raise `target_accept` towards 0.99, or use tighter priors."
+        )
+    if diagnostics.get("r_hat", 1) > _MOST_R_HAT or diagnostics.get("ess", np.inf) < _LEAST_ESS:
+        found.append(
+            f"Within the stages of the fit, R-hat is up to {diagnostics['r_hat']:.3f} and the ESS is down to "
+            f"{diagnostics['ess']:.0f}. Raise `warmup` and `draws`."
         )
     if method not in CHAIN_METHODS:
         return found

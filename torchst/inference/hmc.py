@@ -10,7 +10,7 @@ from pyro.infer.mcmc.mcmc_kernel import MCMCKernel
 from scipy.stats import qmc
 from torch import Tensor
 
-from torchst.errors import ModelError, check_count
+from torchst.errors import ModelError, check_count, check_share
 from torchst.inference import hamiltonian
 from torchst.inference.adaptation import MassMatrix, PathLength, StepSize
 from torchst.inference.mode import sampler_start
@@ -29,8 +29,14 @@ def fit_hmc(
     warmup: int = 300,
     target_accept: float = 0.85,
     max_steps: int = 256,
+    min_path: float = 0.0,
 ) -> Result:
-    """`draws` from each chain after `warmup` iterations, with at most `max_steps` leapfrog steps in each."""
+    """`draws` from each chain after `warmup` iterations, with at most `max_steps` leapfrog steps in each.
+
+    `min_path` is the least length of the longest paths, in posterior sds; 0 leaves it to the sampler.
+    """
+    if isinstance(min_path, bool) or not isinstance(min_path, int | float) or not 0 <= min_path < math.inf:
+        raise ModelError(f"min_path must be a number of at least 0, not {min_path!r}.")
     check_sampler_options(chains, draws, warmup, target_accept)
     check_count("max_steps", max_steps)
     centre, root = sampler_start(target, run)
@@ -42,6 +48,7 @@ def fit_hmc(
         run.generator,
         target_accept,
         max_steps,
+        min_path,
     )
     with run.bar(f"hmc, {chains} chains", warmup + draws) as bar:
         mcmc = MCMC(kernel, draws, warmup, disable_progbar=True, hook_fn=lambda *_: bar.update())
@@ -55,8 +62,7 @@ def check_sampler_options(chains: int, draws: int, warmup: int, target_accept: f
     check_count("chains", chains)
     check_count("draws", draws, 4)
     check_count("warmup", warmup, 0)
-    if not isinstance(target_accept, float) or not 0 < target_accept < 1:
-        raise ModelError(f"target_accept must lie in (0, 1), not {target_accept!r}.")
+    check_share("target_accept", target_accept)
 
 
 def dispersed_starts(target: Target, chains: int, generator: torch.Generator) -> Tensor:
@@ -89,7 +95,9 @@ class BatchedHMC(MCMCKernel):
         generator: torch.Generator,
         target_accept: float,
         max_steps: int,
+        min_path: float = 0.0,
     ) -> None:
+        self._min_path = min_path
         self._target, self._starts, self._generator = target, starts, generator
         self._target_accept, self._max_steps, self._mass = target_accept, max_steps, mass
 
@@ -105,7 +113,7 @@ class BatchedHMC(MCMCKernel):
         self._warmup, self._iteration = warmup_steps, 0
         self._state = hamiltonian.init(self._target, self._starts)
         self._step_size = StepSize(0.5 * self._starts.shape[1] ** -0.25, self._target_accept)
-        self._path = PathLength(self._target.coupled)
+        self._path = PathLength(self._target.coupled, self._min_path)
         self._jitter = qmc.Halton(1, scramble=False).fast_forward(1)
         self.stats: dict[str, list[Tensor]] = defaultdict(list)
 

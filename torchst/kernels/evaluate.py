@@ -48,6 +48,8 @@ def is_stationary_in_time(kernel: Kernel) -> bool:
 
 def prepare(kernel: Kernel, x1: Tensor, x2: Tensor) -> Evaluator:
     """The function from values to matrices (B or 1, ..., N, M), for x1 (..., N, d) and x2 (..., M, d)."""
+    if type(kernel).__module__.startswith("torchst.") and hasattr(kernel, "evaluator"):
+        return kernel.evaluator(x1, x2)
     if type(kernel).forward is not Correlation.forward:
         return _Substituted(kernel, x1, x2)
     if kernel.active_dims is not None:

@@ -104,6 +104,7 @@ class Parameter:
 
     `default` is its default prior, whose quartiles also tell an optimiser where to start and how far
     to step. `axes` maps the name of each axis to its labels. A `process` replaces the default prior.
+    A `joint` parameter has its prior and its coordinates together with others, from a block of its effect.
     """
 
     name: str
@@ -112,6 +113,7 @@ class Parameter:
     axes: Mapping[str, list[str]] = field(default_factory=dict)
     start: Tensor | None = None
     process: Process | None = None
+    joint: bool = False
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -119,6 +121,8 @@ class Parameter:
 
     def quantile(self, level: float, device: torch.device) -> Tensor:
         """A quantile of the default prior, in the parameter's shape."""
+        if isinstance(self.domain, Covariances) and self.start is not None:
+            return self.start
         if isinstance(self.domain, Covariances):
             return torch.diag_embed(self.default.variances.icdf(double(level, device))).expand(self.shape)  # type: ignore[attr-defined]
         return self.default.icdf(double(level, device)).expand(self.shape)

@@ -117,7 +117,7 @@ def sandwich(left: Tensor, grids: Tensor, right: Tensor) -> Tensor:
     half = torch.bmm(grids.flatten(1, 2).expand(batch, -1, -1), right.mT)
     if count == 1:
         return torch.bmm(left, half).unsqueeze(1)
-    if batch == 1:
-        return left @ half.view(1, count, n, -1)
-    # matmul would copy L once for each grid.
+    # matmul copies L once for each grid, and einsum copies the grids twice.
+    if batch == 1 or n <= 2 * half.shape[2]:
+        return left[:, None] @ half.view(batch, count, n, -1)
     return torch.einsum("bij,bcjt->bcit", left, half.view(batch, count, n, -1)).contiguous()

@@ -11,15 +11,19 @@ from torch.distributions import LogNormal
 
 from torchst.data.coordinates import read_positions
 from torchst.data.design import Design
+from torchst.data.graph_series import GraphSeries
 from torchst.data.layout import Layout
 from torchst.distributions import LKJCovariance
 from torchst.errors import ModelError, unknown
 from torchst.kernels import introspect
+from torchst.kernels.averaged import averaged
 from torchst.kernels.evaluate import factors
 from torchst.kernels.parameter import NON_NEGATIVE, POSITIVE, Covariances, Parameter, double, variance_prior
 from torchst.model.effect import Effect
 from torchst.propagators import Diffusion, IntegroDifference
+from torchst.solvers.changing import ChangingTerm
 from torchst.solvers.dynamic import DynamicTerm
+from torchst.solvers.fields import is_spectral
 from torchst.solvers.knots import KnotTerm, spread_knots
 from torchst.solvers.mixing import Mixing
 from torchst.solvers.propagation import Propagation
@@ -34,7 +38,10 @@ def bind_effect(
 ) -> tuple[Term, list[Parameter]]:
     """The effect on the rows `support`. By default it is expected to explain a variance of `share`."""
     planar = [type(part).__name__ for part in effect.kernel.modules() if getattr(part, "needs_plane", False)]
-    if planar and support.positions.shape[1] != 2:
+    blocks = design.data.blocks
+    if blocks and (effect.knots is not None or effect.propagator is not None):
+        raise ModelError(f"The effect {name!r} has knots or a propagator, which block data do not support.")
+    if planar and support.positions.shape[1] - bool(blocks) != 2:
         raise ModelError(
             f"{planar[0]} needs two planar coordinates. Project the sites, and give them as coords."
         )
@@ -49,6 +56,8 @@ def bind_effect(
                 "or IID in space."
             )
     cells = support.margins() if factors(effect.kernel) else support.cells()[0]
+    if blocks:  # The kernel and its priors see the blocks' centres.
+        cells = replace(cells, positions=cells.positions[:, :-1])
     plain = Term(name, introspect.adapted_copy(effect.kernel, cells.inputs, design.data.graph), effect.shared)
     own = {
         p.name.removeprefix(f"{name}."): p for p in introspect.parameters(plain.kernel, cells.inputs, name)
@@ -81,7 +90,22 @@ def bind_effect(
         _widened(key, parameter, mixing, design)
         for key, parameter in ({mixing.scale_name: scale} | own).items()
     ]
-    common = (name, plain.kernel, effect.shared)
+    common = (name, averaged(plain.kernel, blocks, share) if blocks else plain.kernel, effect.shared)
+    series = design.data.graph
+    if isinstance(series, GraphSeries) and any(
+        getattr(part, "graph", None) == series for part in plain.kernel.modules()
+    ):
+        if (
+            not (plain.independent_in_time and is_spectral(plain.kernel.space))
+            or mixing.covariates
+            or effect.propagator
+        ):
+            raise ModelError(
+                f"The graph changes between periods, so the effect {name!r} must be Separable(space, "
+                "IID()) with CAR, Leroux, ICAR or BYM2 in space, and no covariates."
+            )
+        starts = design.tensor(design.axis.steps(series.starts))
+        return ChangingTerm(*common, mixing=mixing, series=series, starts=starts), parameters
     if effect.propagator is not None:
         propagation, more = bind_propagator(effect.propagator, cells.inputs, f"{name}.propagator")
         # The first state is an innovation whose variance is this many times the others'.
@@ -93,7 +117,7 @@ def bind_effect(
         return KnotTerm(*common, mixing=mixing, knots=_knots(effect.knots, design)), parameters
     if effect.by_period:
         return DynamicTerm(*common, mixing=mixing), parameters
-    return VaryingTerm(*common, mixing=mixing) if mixing.covariates else plain, parameters
+    return VaryingTerm(*common, mixing=mixing) if mixing.covariates else Term(*common), parameters
 
 
 def bind_propagator(

@@ -57,7 +57,7 @@ class _Frame(NamedTuple):
 class ConditionedFields(Block):
     """`GridField`s with one coefficient on the same n sites. `given` names the values that shift them."""
 
-    adapts = True
+    adapts = latent = partly_whitened = True
 
     def __init__(self, problem: "LatentProblem", fields: list[GridField], given: list[str]) -> None:
         self._problem, self._fields, self._given = problem, fields, given

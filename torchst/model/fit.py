@@ -13,12 +13,14 @@ import xarray as xr
 from scipy.stats import norm
 from torch import Tensor
 
+from torchst.data.blocks import Blocks
 from torchst.data.data import Data, user_frame
 from torchst.data.response import Response
 from torchst.errors import ModelError, check_count, unknown
 from torchst.inference import diagnostics
 from torchst.inference.target import Run
 from torchst.model import storage
+from torchst.model.averages import Averages
 from torchst.model.gradient import Differences
 from torchst.model.posterior import flat_draws, read_draws
 from torchst.model.prediction import Prediction
@@ -83,7 +85,9 @@ class Fit:
         """
         left_out = {*self._record.integrated, *self._problem.states}
         draws = {name: value for name, value in self._draws.items() if name not in left_out}
-        medians = {name: np.median(value.cpu().numpy(), axis=0) for name, value in draws.items()}
+        # The means of jointly constrained parameters are valid together, which their medians need not be.
+        centres = {name: np.mean if name in self._problem.joint else np.median for name in draws}
+        medians = {name: centres[name](value.cpu().numpy(), axis=0) for name, value in draws.items()}  # type: ignore[operator]
         return {name: value if value.ndim else float(value) for name, value in medians.items()}
 
     @property
@@ -153,6 +157,45 @@ class Fit:
         predictor = Predictor(self._problem, rows, "coefficient", joint, _names(effect), covariate)
         return self._predict(predictor, draws, seed, progress)
 
+    def predict_blocks(
+        self,
+        blocks: Blocks,
+        rows: Any,
+        *,
+        kind: str = "mean",
+        until: str | None = None,
+        steps: int | None = None,
+        draws: int = DEFAULT_DRAWS,
+        seed: int = 0,
+        progress: bool = True,
+    ) -> Prediction:
+        """Joint draws of averages over blocks.
+
+        Args:
+            rows: One time or several, for all blocks; or a table of times, covariates and perhaps block ids.
+            kind: What is averaged: "mean", "latent" or "risk", as for `predict`.
+            until: A column of `rows` that ends an interval of time to average over too. That is over the
+                periods
+                from start to end, both included; or if they are irregular, over 16 equal parts.
+            steps: Another number of equal parts, each taken at its middle.
+        """
+        check_count("draws", draws, 2)
+        averages = Averages(self._problem, blocks, rows, kind, until, steps)
+        run = Run.seeded(seed, self._problem.device, progress, stream="prediction")
+        sample = averages.predictor().draws(*self._values_for(draws), run, averages.weights)
+        exact = averages.moments(self._values()) if self._record.single_point else None
+        response = self._problem.design.formula.response.column if kind == "mean" else None
+        return Prediction.of(averages.rows, kind, sample, exact, response=response)
+
+    def impute_counts(
+        self, *, draws: int = DEFAULT_DRAWS, seed: int = 0, progress: bool = True
+    ) -> Prediction:
+        """For a likelihood with `pooled_by`: the count of each fitted atom, given its observed total."""
+        if not self._problem.observation.pools:
+            raise ModelError("Only a likelihood with pooled_by has atoms whose counts could be imputed.")
+        fitted = self.data._rows.table.iloc[np.sort(self._problem.design.observed.order)]
+        return self._predict(Predictor(self._problem, fitted, "atoms", None), draws, seed, progress)
+
     def gradient(
         self,
         rows: pd.DataFrame | Data,
@@ -172,20 +215,9 @@ class Fit:
         differences = Differences(self._problem, values, rows, _names(along) or (), _names(effect))
         sample = differences.draws(values, count, Run.seeded(seed, self._problem.device, stream="prediction"))
         exact = differences.moments(values) if self._record.single_point else None
-        table = (
-            diagnostics.describe(sample)
-            if exact is None
-            else np.vstack(Response("").back_normal(*exact, 0.0, diagnostics.LEVELS))
-        )
-        return Prediction(
-            user_frame(differences.rows.table),
-            "gradient",
-            sample,
-            table[0],
-            table[1],
-            table[2:],
-            differences.joint,
-            None,
+        table = exact and np.vstack(Response("").back_normal(*exact, 0.0, diagnostics.LEVELS))
+        return Prediction.of(
+            user_frame(differences.rows.table), "gradient", sample, table, joint=differences.joint
         )
 
     def effective_range(
@@ -254,23 +286,19 @@ class Fit:
         run = Run.seeded(seed, self._problem.device, progress, stream="prediction")
         sample = predictor.draws(*self._values_for(draws), run)
         table = predictor.moments(self._values()) if self._record.single_point else None
-        table = diagnostics.describe(sample) if table is None else table
-        mean, sd, quantiles = table[0], table[1], table[2:]
         response = self._problem.design.formula.response
         on_scale = predictor.kind in ("observation", "mean") or (
             predictor.kind == "latent" and not response.transform and self.model.likelihood.link == "identity"
         )
-        rows = user_frame(predictor.rows.table)
-        return Prediction(
-            rows,
+        return Prediction.of(
+            user_frame(predictor.rows.table),
             predictor.kind,
             sample,
-            mean,
-            sd,
-            quantiles,
-            predictor.joint,
-            response.column if on_scale else None,
-            self.model.likelihood.suppressed,
+            table,
+            joint=predictor.joint,
+            response=response.column if on_scale else None,
+            suppressed=self.model.likelihood.suppressed,
+            counted=predictor.counted,
         )
 
     @cached_property

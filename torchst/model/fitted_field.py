@@ -16,7 +16,7 @@ from torchst.inference.curvature import hessian_times
 from torchst.kernels.parameter import Values
 from torchst.model.latent_blocks import WhitenedBlock
 from torchst.model.space import Block
-from torchst.solvers.fields import GridField, Root, along_space, along_time
+from torchst.solvers.fields import GridField, Root, along_space, along_time, over_states
 
 if TYPE_CHECKING:
     from torchst.model.latent import LatentProblem
@@ -101,7 +101,7 @@ class FittedField(WhitenedBlock):
         assert self._stand_in
         precision, space_basis, directions, row_pull, in_basis, lengths = self._stand_in
         (space, scale), (time, _), mixing = self.field.roots(values)
-        gain = mixing[:, :, None] if scale is None else mixing[:, :, None] * scale[:, None, None, None]
+        gain = mixing[:, :, None] if scale is None else mixing[:, :, None] * over_states(scale)
         if space is not None and space_basis is not None and scale is None:
             space = space @ space_basis
         basis = None
@@ -111,7 +111,7 @@ class FittedField(WhitenedBlock):
             time = time @ basis
         norms = gain.square() * along_time(None if time is None else time.square().mT, precision[None])
         if space is not None:
-            norms = norms * (space.square().sum(1) if lengths is None else lengths)[:, None, None, None]
+            norms = norms * over_states(space.square().sum(-2) if lengths is None else lengths)
         shrink = (1 + norms).rsqrt().expand(-1, self.field.shape[0], 1, 1, self.field.shape[3])
         beta = self._problem.stack_coefficients(values)[:, : len(directions) - 1]
         pull = torch.addmm(directions[0], beta, directions[1:]).view(-1, *self.field.shape)
@@ -160,7 +160,7 @@ class FittedField(WhitenedBlock):
         in_basis = space.scale is not None and not self._earlier
         if in_basis:
             directions = along_space(space.matrix.mT, directions.view(-1, *field.shape)).flatten(1)  # type: ignore[union-attr]
-        lengths = None if space.scale is None or space.matrix is None else space.matrix.square().sum(1)
+        lengths = None if space.scale is None or space.matrix is None else space.matrix.square().sum(-2)
         return _StandIn(precision, _basis(space), directions, row_pull, in_basis, lengths)
 
     def _entries_met(self, name: str) -> Tensor:

@@ -4,12 +4,15 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+import pandas as pd
 import torch
 from torch import Tensor
 
+from torchst.data.columns import refuse
 from torchst.data.covariates import INTERCEPT
 from torchst.data.design import Design
 from torchst.data.layout import Layout
+from torchst.errors import ModelError
 from torchst.kernels.parameter import Values
 from torchst.model.kriged import Kriged
 from torchst.model.problem import Problem
@@ -17,7 +20,7 @@ from torchst.solvers.base import Solver
 from torchst.solvers.choose import SolverChoice, choose_solver
 from torchst.solvers.kriging import BUDGET
 from torchst.solvers.regression import Coefficients, Regression
-from torchst.solvers.system import System
+from torchst.solvers.system import NOISE, System
 from torchst.solvers.term import Term
 
 if TYPE_CHECKING:
@@ -30,10 +33,12 @@ class GaussianProblem(Problem):
     def __init__(self, model: "Model", design: Design, solver: SolverChoice = None) -> None:
         super().__init__(model, design)
         weight = self.observation.columns.get("weight")
-        by = self.likelihood.by if weight is None else _varies_by(weight, design.layout, self.likelihood.by)
+        by = self.likelihood.by if self.likelihood.by in (None, "site", "time") else "row"
+        by = by if weight is None else _varies_by(weight, design.layout, by)
         self.system = System(tuple(self.terms()), design.layout, by, self.observation.group, weight)
         self._solver_choice = solver
         self._regressions: dict[tuple[bool, ...], tuple[Regression, Tensor, Tensor]] = {}
+        self._check_noise(self.fixed)
 
     @cached_property
     def solver(self) -> Solver:
@@ -46,6 +51,10 @@ class GaussianProblem(Problem):
     @property
     def exact(self) -> bool:  # type: ignore[override]
         return self.solver.exact
+
+    @property
+    def has_exact_law(self) -> bool:  # type: ignore[override]
+        return self.exact
 
     @property
     def solver_choice(self) -> Any:
@@ -85,6 +94,24 @@ class GaussianProblem(Problem):
     def draw_effects(self, values: Values, generator: torch.Generator) -> tuple[Tensor, dict[str, Tensor]]:
         draws = (term.sampler(self.design.layout)(values, 1, generator)[:, 0] for term in self.terms())
         return sum(draws, torch.zeros_like(self.design.response)[None]), {}
+
+    def check(self, values: Values) -> None:
+        super().check(values)
+        self._check_noise(values)
+
+    def _check_noise(self, values: Values) -> None:
+        if not self.structures or NOISE not in values or values[NOISE].all() or self.design.simulating:
+            return
+        if values[NOISE].any():
+            raise ModelError("noise.variance must be zero throughout, or positive throughout.")
+        layout, table = self.design.layout, self.design.observed.rows.table
+        keys = torch.column_stack([layout.site, layout.time, layout.replicate, *layout.covariates.values()])
+        repeated = pd.DataFrame(keys.cpu().numpy()).duplicated().to_numpy()
+        problem = "a second value of its process at that site and time"
+        remedy = (
+            "With no noise there can be only one. Name the column of processes, or allow measurement error."
+        )
+        refuse(table[self.design.formula.response.column], repeated, problem, remedy)
 
     def _given(self, values: Values) -> Tensor:
         return torch.tensor(

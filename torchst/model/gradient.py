@@ -22,6 +22,7 @@ from torchst.kernels.parameter import Values, spacing_and_extent
 from torchst.model.gaussian import GaussianProblem
 from torchst.model.problem import Problem
 from torchst.model.values import batch_count, batches, select
+from torchst.solvers.changing import ChangingTerm
 from torchst.solvers.kriging import BUDGET
 from torchst.solvers.term import Term
 
@@ -137,7 +138,7 @@ class Differences:
                 f"The effect {term.name!r} has no derivative along {axis!r}: its kernel is too rough "
                 "there. Use a smoother one, such as Matern(1.5), or name other effects with `effect`."
             )
-            if not term.local or (in_time and _rough_in_time(term, values)):
+            if not term.local or isinstance(term, ChangingTerm) or (in_time and _rough_in_time(term, values)):
                 raise refusal
             try:
                 size = term.diagonal(self._layout.take(rows))(some).clamp_min(1e-300)
@@ -210,7 +211,8 @@ class Differences:
 def _rough_in_time(term: Term, values: Values) -> bool:
     """Kernels that are declared rough, because near one end of their range they would pass the check."""
     for path, part in term.kernel.named_modules():
-        prefix = ".".join(filter(None, [term.name, path]))
+        # A kernel that is averaged over blocks is `inner`, which is no part of its parameters' names.
+        prefix = ".".join([term.name, *(name for name in path.split(".") if name not in ("", "inner"))])
         if type(part) is AR1 or (type(part) is Gneiting and (values[f"{prefix}.alpha"] < 1).any()):
             return True
     return False

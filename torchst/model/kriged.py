@@ -52,6 +52,13 @@ class Kriged:
 
     def moments(self, values: Values, x: Tensor) -> tuple[Tensor, Tensor]:
         """The exact mean and variance (B, M) of the sum plus x beta, for x (M, p)."""
+        return self._law(values, x, None)
+
+    def law(self, values: Values, x: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean (B, m) and covariance (B, m, m) of weights (m, M) times that. It needs joint rows."""
+        return self._law(values, x, weights)
+
+    def _law(self, values: Values, x: Tensor, weights: Tensor | None) -> tuple[Tensor, Tensor]:
         problem, design = self._problem, self._problem.design
         beta, root = problem.coefficients(values)
         # The prediction is linear in beta: one vector gives its mean, and the others its spread.
@@ -63,13 +70,22 @@ class Kriged:
             factor = problem.solver.factor(values)
             for rows, kriging in self._blocks:
                 found[..., rows] += kriging.mean(factor, residuals)
-                variance[:, rows] = kriging.variance(factor)
+                if weights is None:
+                    variance[:, rows] = kriging.variance(factor)
+        if weights is not None:
+            found = found @ weights.mT
+            own = sum(kriging.covariance(factor, weights) for _, kriging in self._blocks)
+            return found[:, 0], problem.require_finite(own + found[:, 1:].mT @ found[:, 1:])
         # A variance of zero, as at a site measured without noise, can round to just below it.
         return found[:, 0], problem.require_finite(variance + found[:, 1:].square().sum(1)).clamp_min(0)
 
     def _plan(self, joint: bool | None) -> list[tuple[Tensor, Kriging]]:
         everything, whole = self._rows.row_numbers, self._problem.solver.kriging(self._terms, self._rows)
-        if joint or (joint is None and whole.side <= _JOINT_LIMIT):
+        if (
+            joint
+            or (joint is None and whole.side <= _JOINT_LIMIT)
+            or not all(term.splits for term in self._terms)
+        ):
             return [(everything, whole)]
         if joint is None:
             warn(

@@ -1,5 +1,6 @@
 """A model whose effects are sampled: one with nonlinear dynamics, or a likelihood that is not Gaussian."""
 
+import copy
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -18,15 +19,21 @@ from torchst.kernels.parameter import Parameter, Values
 from torchst.linalg.dense import standard_normal
 from torchst.model.binding import bind_propagator
 from torchst.model.conditioned_fields import ConditionedFields
+from torchst.model.effect import Effect
+from torchst.model.exposure import Exposure
+from torchst.model.exposure_field import ExposureField, ExposureNoise, ExposureTerm
 from torchst.model.fitted_field import FittedField
 from torchst.model.latent_blocks import CoefficientBlock, WhitenedBlock
+from torchst.model.lattice_field import FittedLattice, LatticeField
 from torchst.model.measurement import Measurement
 from torchst.model.problem import Problem
 from torchst.model.space import Block, Space
 from torchst.model.values import batch_count, batches
+from torchst.solvers.changing import ChangingField, ChangingTerm
 from torchst.solvers.choose import SolverChoice
 from torchst.solvers.fields import Field, GridField, field_of
 from torchst.solvers.kriging import BUDGET
+from torchst.solvers.markov_field import MarkovTerm
 from torchst.solvers.propagation import whole_steps
 from torchst.solvers.term import Term
 
@@ -35,6 +42,12 @@ if TYPE_CHECKING:
 
 # Up to this many coordinates, whitened fields get a full mass matrix.
 _FULL_LIMIT = 2500
+
+_OWN_FIELDS: dict[type, Callable[..., Field]] = {
+    MarkovTerm: LatticeField,
+    ChangingTerm: ChangingField,
+    ExposureTerm: ExposureField,
+}
 
 
 class LatentProblem(Problem):
@@ -55,11 +68,14 @@ class LatentProblem(Problem):
         self._measurements = {
             name: Measurement(name, e.measured_by, design)
             for name, e in model.effects.items()
-            if e.measured_by
+            if isinstance(e, Effect) and e.measured_by
         }
+        self._exposures = [name for name, effect in model.effects.items() if isinstance(effect, Exposure)]
         support, self._combine = self._arrange(design.layout)
         super().__init__(model, design, support)
-        self.fields: dict[str, Field] = {term.name: field_of(term, support) for term in self.terms()}
+        self.fields: dict[str, Field] = {
+            term.name: _OWN_FIELDS.get(type(term), field_of)(term, support) for term in self.terms()
+        }
         self._readers = {name: field.reader(support) for name, field in self.fields.items()}
         for name, measurement in self._measurements.items():
             measurement.attach(self.fields[name])
@@ -67,6 +83,8 @@ class LatentProblem(Problem):
     def expected_variance(self, effect: str, share: Tensor) -> Tensor:
         if effect in self._measurements:
             return self._measurements[effect].variance
+        if effect in self._exposures:
+            return self.predictor_variance
         return self._dynamics.expected_variance(effect, *self._for_dynamics) if self._dynamics else share
 
     def own_parameters(self) -> list[Parameter]:
@@ -86,8 +104,7 @@ class LatentProblem(Problem):
     @cached_property
     def batch_size(self) -> int:  # type: ignore[override]
         each = sum(
-            30 * math.prod(shape) + 10 * (shape[0] ** 2 + (shape[2] * shape[3]) ** 2)
-            for shape in self.states.values()
+            30 * math.prod(field.shape) + 10 * field.largest_matrices for field in self.fields.values()
         )
         return min(64, max(1, 2 * BUDGET // (each + 10 * len(self.design.layout))))
 
@@ -125,24 +142,42 @@ class LatentProblem(Problem):
             return blocks + self._blocks_for_dynamics(self._dynamics.by_site)
         # Coarse effects first, and one that is independent everywhere last, where it takes up what is left.
         order = sorted(
-            self.fields, key=lambda name: (math.prod(self.fields[name].shape), _is_white(self.fields[name]))
+            self.fields,
+            key=lambda name: (
+                name not in self._exposures,
+                math.prod(self.fields[name].shape),
+                _is_white(self.fields[name]),
+            ),
         )
         for place, name in enumerate(order):
             field, plain = self.fields[name], self.adds_plainly(name)
-            if isinstance(field, GridField) and field.shape[2] == 1:
+            if name in self._exposures:
+                blocks += [ExposureNoise(field)] * (field.key not in self.fixed)
+            elif isinstance(field, LatticeField):
+                blocks.append(FittedLattice(self, field, order[:place]))
+            elif isinstance(field, GridField) and field.shape[2] == 1:
                 blocks.append(FittedField(self, field, order[:place] * plain, order[place + 1 :] * plain))
             else:
                 blocks.append(WhitenedBlock(field))
         return blocks
 
+    def given(self, values: Values) -> "LatentProblem":
+        """The problem with some exposures fixed: their parameters and their states."""
+        held = copy.copy(self)
+        held.fixed = self.fixed | dict(values)
+        held._joint_blocks = {
+            name: b for name, b in self._joint_blocks.items() if self.fields[name].key not in values
+        }
+        return held
+
     def target(self, space: Space) -> Target:
-        latent = sum(math.prod(shape) for shape in self.states.values())
+        latent = sum(block.size for block in space.blocks if block.latent)
         whitened = any(type(block) is WhitenedBlock for block in space.blocks)
         return replace(
             super().target(space),
             latent=latent,
             coupled=whitened and len(space.start) <= _FULL_LIMIT,
-            partly_whitened=any(type(block) is ConditionedFields for block in space.blocks),
+            partly_whitened=any(block.partly_whitened for block in space.blocks),
         )
 
     def conditional(self, terms: Sequence[Term] | None, rows: Layout, joint: bool | None) -> "_Extended":
@@ -169,7 +204,7 @@ class LatentProblem(Problem):
         values = {
             **values,
             **{
-                f.key: f.realise(values, standard_normal((count, *f.shape), like, generator))
+                f.key: f.realise(values, standard_normal((count, *f.white_shape), like, generator))
                 for f in self.fields.values()
             },
         }
@@ -185,7 +220,9 @@ class LatentProblem(Problem):
         return [ConditionedFields(self, grids, given)]
 
     def _entering(self, name: str, effect: Tensor, values: Values, alone: bool = False) -> Tensor:
-        """An effect as it enters the predictor. Asked for `alone`, a measured one is the true covariate."""
+        """An effect as it enters the predictor. Asked for `alone`, a covariate lacks its coefficient."""
+        if name in self._exposures and not alone:
+            return values[f"{name}.coefficient"][:, None] * effect
         if name not in self._measurements:
             return effect
         return (self._measurements[name].covariate if alone else self._measurements[name].contribution)(
@@ -207,11 +244,11 @@ class LatentProblem(Problem):
         (positions, place), nodes = rows.positions.unique(dim=0, return_inverse=True), None
         if self._propagation and self._propagation.nodes is not None:
             positions, place, nodes = self._propagation.with_nodes(rows.positions)
-        copies, copy = rows.replicate.unique(return_inverse=True)
+        copies, which = rows.replicate.unique(return_inverse=True)
         shape = (len(steps), len(copies), len(positions))
         time, replicate, site = torch.ones(shape, device=rows.device).nonzero().unbind(1)
         run = self._dynamics.prepare(positions, steps, nodes, self._propagation)
-        cell = (step[rows.time] * shape[1] + copy) * shape[2] + place[rows.site]
+        cell = (step[rows.time] * shape[1] + which) * shape[2] + place[rows.site]
 
         def combine(values: Values, effects: Mapping[str, Tensor]) -> Tensor:
             return (
@@ -237,7 +274,9 @@ class _Extended:
     ) -> None:
         self._problem, self._combine = problem, combine
         self._extensions = {field.term.name: field.extension(rows) for field in fields}
-        sides = [int(f.term.sides(f.cells.join(rows)).max()) for f in fields if f.entries(rows) is None]
+        sides = [
+            int(f.term.sides(problem.support.join(rows)).max()) for f in fields if f.entries(rows) is None
+        ]
         self._batch_size = max(
             1, min(problem.batch_size, BUDGET // (20 * len(rows) + 8 * max(sides, default=0) ** 2))
         )

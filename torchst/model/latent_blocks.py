@@ -16,13 +16,13 @@ from torchst.model.space import Block
 from torchst.solvers.fields import Field
 
 if TYPE_CHECKING:
-    from torchst.model.latent import LatentProblem
+    from torchst.model.problem import Problem
 
 
 class CoefficientBlock(Block):
     """The coefficients with normal priors, as offsets from least squares along orthonormal columns."""
 
-    def __init__(self, problem: "LatentProblem") -> None:
+    def __init__(self, problem: "Problem") -> None:
         self._problem, self._names = problem, list(problem.normal)
         self.size = len(self._names)
         columns = [problem.coefficient_names.index(name) for name in self._names]
@@ -64,17 +64,19 @@ class CoefficientBlock(Block):
 class WhitenedBlock(Block):
     """A field in the coordinates of its prior, which suit data that say little about each entry."""
 
+    latent = True
+
     def __init__(self, field: Field) -> None:
-        self.field, self.size = field, math.prod(field.shape)
+        self.field, self.size = field, math.prod(field.white_shape)
 
     def constrain(self, free: Tensor, values: Values) -> tuple[dict[str, Tensor], Tensor]:
         return {
-            self.field.key: self.field.realise(values, free.view(-1, *self.field.shape))
+            self.field.key: self.field.realise(values, free.view(-1, *self.field.white_shape))
         }, free.square().sum(1) / -2
 
     def sample(
         self, values: Values, flatten: Callable[[Tensor, int], Tensor], batch: tuple[int, ...]
     ) -> dict[str, Tensor]:
-        zeros = self.field.cells.times.new_zeros(self.field.shape)
+        zeros = self.field.like.new_zeros(self.field.white_shape)
         white = pyro.sample(f"{self.field.term.name}.white", dist.Normal(zeros, 1).to_event(4))
         return {self.field.key: self.field.realise(values, flatten(white, 4))}

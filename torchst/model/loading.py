@@ -7,9 +7,8 @@ from pathlib import Path
 import torch
 import xarray as xr
 
-from torchst.data.data import Data
-from torchst.data.graph import Graph
 from torchst.data.netcdf import from_dataset
+from torchst.data.spec import build_data
 from torchst.errors import ModelError, StorageError, TorchstError
 from torchst.model.fit import Fit, Record
 from torchst.model.model import Model
@@ -26,11 +25,7 @@ def load(path: str | Path, model: Model | None = None, *, device: str | torch.de
     tree = _read_tree(Path(path).expanduser(), name)
     try:
         header = json.loads(tree.attrs["torchst_header"])
-        graph = header["data"].get("graph")
-        data = Data(
-            from_dataset(tree["constant_data"].to_dataset()),
-            **(header["data"] | {"graph": graph and Graph.from_edges(**graph)}),
-        )
+        data = build_data(from_dataset(tree["constant_data"].to_dataset()), header["data"])
         if model is None and header["custom"]:
             raise ModelError(
                 f"{name} holds a fit that uses code from outside torchst: {', '.join(header['custom'])}. "

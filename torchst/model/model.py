@@ -20,6 +20,7 @@ from torchst.inference.methods import with_defaults
 from torchst.kernels.introspect import declared_priors
 from torchst.likelihoods import Gaussian, Likelihood
 from torchst.model.effect import Effect
+from torchst.model.exposure import Exposure
 from torchst.model.fit import Fit, Record
 from torchst.model.fitting import fit_at, fit_problem
 from torchst.model.gaussian import GaussianProblem
@@ -29,6 +30,7 @@ from torchst.model.problem import Problem
 from torchst.model.pyro_model import as_pyro_model
 from torchst.model.simulation import simulate
 from torchst.model.spec import build_likelihood
+from torchst.model.structure import Structure
 from torchst.solvers.choose import SolverChoice
 
 # How many bindings to data a model keeps, so that a training loop pays for its set-up once.
@@ -40,7 +42,8 @@ class Model:
 
     Args:
         formula: Such as "sqrt(ozone) ~ max_temp + C(region) + offset(log(area))".
-        effects: A kernel or an `Effect` for each name. The model keeps its own copies.
+        effects: A kernel, an `Effect`, a `MarkovField` or an `Exposure` for each name. The model keeps its
+            own copies.
         likelihood: A name such as "gaussian" or "poisson", or an object from `torchst.likelihoods`.
         priors: A Pyro distribution, or a value to fix it at, for any parameter by name. The others
             get priors that are scaled to the data.
@@ -50,7 +53,7 @@ class Model:
     def __init__(
         self,
         formula: str,
-        effects: Mapping[str, Kernel | Effect] | None = None,
+        effects: Mapping[str, Kernel | Effect | Structure] | None = None,
         likelihood: str | Likelihood = "gaussian",
         priors: Mapping[str, Any] | None = None,
         dynamics: Dynamics | None = None,
@@ -69,9 +72,15 @@ class Model:
         if not isinstance(dynamics, Dynamics | None):
             raise ModelError(f"dynamics must come from torchst.dynamics, not {dynamics!r}.")
         self._dynamics = copy.deepcopy(dynamics)
-        modules = {name: effect.kernel for name, effect in self._effects.items()}
-        modules |= {f"{name}.propagator": effect.propagator for name, effect in self._effects.items()}
+        self._kernels = {name: effect for name, effect in self._effects.items() if isinstance(effect, Effect)}
+        self._structures = {
+            name: effect for name, effect in self._effects.items() if isinstance(effect, Structure)
+        }
+        modules = {name: effect.kernel for name, effect in self._kernels.items()}
+        modules |= {f"{name}.propagator": effect.propagator for name, effect in self._kernels.items()}
         if self._dynamics:
+            if self._structures:
+                raise ModelError("With dynamics, every effect must be a kernel.")
             self._dynamics.check_effects(self._effects)
             modules["propagator"] = self._dynamics.propagator
         declared = {
@@ -79,6 +88,11 @@ class Model:
             for name, module in modules.items()
             if module is not None
             for local, prior in declared_priors(module).items()
+        }
+        declared |= {
+            f"{name}.{key}": value
+            for name, one in self._structures.items()
+            for key, value in one.fixed.items()
         }
         self._priors = checked_priors(declared | dict(priors or {}))
         self._problems: OrderedDict[tuple, Problem] = OrderedDict()
@@ -88,7 +102,7 @@ class Model:
         return self._formula.text
 
     @property
-    def effects(self) -> Mapping[str, Effect]:
+    def effects(self) -> Mapping[str, Effect | Structure]:
         return MappingProxyType(self._effects)
 
     @property
@@ -156,7 +170,9 @@ class Model:
         return as_pyro_model(self._bind(data, solver, device))
 
     def __repr__(self) -> str:
-        effects = {name: type(effect.kernel).__name__ for name, effect in self._effects.items()}
+        effects = {
+            name: type(getattr(effect, "kernel", effect)).__name__ for name, effect in self._effects.items()
+        }
         return f"Model({self.formula!r}, effects={effects}, likelihood={self.likelihood})"
 
     def __reduce__(self) -> tuple:
@@ -185,18 +201,22 @@ class Model:
     @property
     def _integrates(self) -> bool:
         return type(self._likelihood) is Gaussian and not (
-            self._dynamics or any(e.measured_by for e in self._effects.values())
+            self._dynamics
+            or any(e.measured_by for e in self._kernels.values())
+            or any(isinstance(e, Exposure) for e in self._structures.values())
         )
 
     @property
     def _columns(self) -> list[str]:
         """The columns that a row needs to be predicted, beside its place and time."""
-        terms = [self._formula, *(effect.terms for effect in self._effects.values())]
+        terms = [self._formula, *(effect.terms for effect in self._kernels.values())]
         return list(
             dict.fromkeys(
                 [
                     *(name for part in terms if part for name in part.columns),
                     *self._likelihood.columns.values(),
+                    *(name for one in self._structures.values() for name in one.columns),
+                    *({self._likelihood.by, self._likelihood.pooled_by} - {None, "site", "time"}),  # type: ignore[list-item]
                 ]
             )
         )
@@ -205,16 +225,21 @@ class Model:
     def _new_problem(
         self, data: Data, solver: SolverChoice, device: str | torch.device, simulating: bool = False
     ) -> Problem:
-        terms = {name: found for name, effect in self._effects.items() if (found := effect.terms)}
+        terms = {name: found for name, effect in self._kernels.items() if (found := effect.terms)}
         marks = self._likelihood.suppressed
         suppressed = None if marks is None else (marks, self._likelihood.interval[0])
-        design = Design(self._formula, terms, data, _checked_device(device), simulating, suppressed)
+        labellers = {name: one.labeller for name, one in self._structures.items()}
+        design = Design(
+            self._formula, terms, data, _checked_device(device), simulating, suppressed, labellers
+        )
         return (GaussianProblem if self._integrates else LatentProblem)(self, design, solver)
 
 
-def _own_effect(name: str, effect: Kernel | Effect) -> Effect:
+def _own_effect(name: str, effect: Kernel | Effect | Structure) -> Effect | Structure:
     if not isinstance(name, str) or not re.fullmatch(r"[^\W\d][\w-]*", name) or name in ("beta", "noise"):
         raise ModelError(f"An effect's name must be one word other than 'beta' and 'noise', not {name!r}.")
+    if isinstance(effect, Structure):
+        return effect
     effect = effect if isinstance(effect, Effect) else Effect(effect)
     return copy.deepcopy(effect)
 

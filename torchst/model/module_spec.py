@@ -47,6 +47,8 @@ def build_argument(value: Any, allow_import: bool) -> Any:
         return value
     if "edges" in value:
         return Graph.from_edges(value["edges"], value.get("regions", ()))
+    if value and all(isinstance(entry, Graph) or entry == "distance" for entry in value.values()):
+        return value  # Neighbours by process.
     return build(value, allow_import, "propagator" if "propagator" in value else "kernel")
 
 

@@ -10,6 +10,7 @@ from torchst.data.design import Design, Located
 from torchst.inference.target import seeded_from
 from torchst.kernels.parameter import Values, scoped
 from torchst.likelihoods import Gamma, Likelihood
+from torchst.model.pooling import Pools
 
 
 class Observation:
@@ -32,12 +33,17 @@ class Observation:
                 "but a total must be a count",
             )
             self.columns[role] = design.tensor(found)
+        self.pools = Pools(likelihood.pooled_by, design, located.rows) if likelihood.pooled_by else None
         self.suppressed: Tensor | None = None
         if likelihood.suppressed is not None and located is design.observed and not design.simulating:
             self.suppressed = design.tensor(np.flatnonzero(flags(located.rows.table[likelihood.suppressed])))
 
     def check(self, design: Design, variance: Tensor) -> None:
         """Refuse a response that the likelihood cannot produce."""
+        if self.pools:
+            self.pools.check(design)
+        else:
+            design.warn_of_copies()
         typical = {
             name: prior.icdf(variance.new_tensor(0.5))
             for name, prior in self.likelihood.priors(variance).items()
@@ -55,6 +61,11 @@ class Observation:
                 f"which the {type(self.likelihood).__name__} likelihood cannot produce",
             )
 
+    def on_link_scale(self, design: Design) -> Tensor:
+        """A rough linear predictor for each fitted row."""
+        rough = self.likelihood.on_link_scale(design.response, **self.columns)
+        return rough + design.offset - self.pools.total(design.offset) if self.pools else rough
+
     def values(self, values: Values, axes: int = 2) -> dict[str, Tensor]:
         """The likelihood's parameters (B, ..., M or 1) and columns (M,).
 
@@ -68,10 +79,17 @@ class Observation:
         return found
 
     def distribution(self, predictor: Tensor, values: Values) -> Distribution:
+        predictor = self.pools.total(predictor) if self.pools else predictor
         return self.likelihood.distribution(predictor, **self.values(values, predictor.dim()))
 
     def log_prob(self, response: Tensor, predictor: Tensor, values: Values) -> Tensor:
-        """Each row's log density. For a suppressed count, that of its whole interval."""
+        """Each row's log density. A pooled count has it in its first row, and zero in the others."""
+        if self.pools:
+            return self._log_prob(response, self.pools.total(predictor), values) * self.pools.first
+        return self._log_prob(response, predictor, values)
+
+    def _log_prob(self, response: Tensor, predictor: Tensor, values: Values) -> Tensor:
+        """For a suppressed count, it is that of the whole interval."""
         own, rows = self.values(values, predictor.dim()), self.suppressed
         found = self.likelihood.log_prob(response, predictor, **own)
         if rows is None:
@@ -88,4 +106,19 @@ class Observation:
 
     def draw(self, predictor: Tensor, values: Values, generator: torch.Generator) -> Tensor:
         with seeded_from(generator):
-            return self.distribution(predictor, values).sample()
+            drawn = self.distribution(predictor, values).sample()
+        return self.pools.shared(drawn) if self.pools else drawn
+
+    def impute(self, response: Tensor, predictor: Tensor, generator: torch.Generator) -> Tensor:
+        """The counts (B, S, N) of the atoms, given their totals."""
+        assert self.pools
+        totals = response.expand_as(predictor).clone()
+        if self.suppressed is not None:
+            low, high = self.likelihood.interval
+            counts = torch.arange(low, high + 1, dtype=response.dtype, device=response.device)
+            chances = self.likelihood.log_prob(
+                counts, self.pools.total(predictor)[..., self.suppressed, None]
+            ).softmax(-1)
+            drawn = torch.multinomial(chances.flatten(0, -2), 1, generator=generator)
+            totals[..., self.suppressed] = counts[drawn].view(chances.shape[:-1])
+        return self.pools.split(totals, predictor, generator)

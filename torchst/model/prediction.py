@@ -1,6 +1,7 @@
 """Predictions at rows."""
 
 from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -9,7 +10,7 @@ from numpy.typing import ArrayLike
 from torchst import scores
 from torchst.data.columns import flags, numbers, require_columns
 from torchst.errors import DataError
-from torchst.inference.diagnostics import QUANTILES
+from torchst.inference.diagnostics import QUANTILES, describe
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -18,13 +19,14 @@ class Prediction:
 
     Attributes:
         rows: The rows.
-        kind: "observation", "mean", "latent", "risk", "effect", "coefficient" or "gradient".
+        kind: "observation", "mean", "latent", "risk", "effect", "coefficient", "gradient" or "atoms".
         draws: Draws, shape (S, M).
         mean, sd: Shape (M,). Exact for a fit at one set of parameters, else those of the draws.
         quantiles: The 2.5%, 50% and 97.5% points, shape (3, M), exact in the same cases.
         joint: Whether each draw is joint over all rows, and not just within blocks of them.
         response: The column that `score` reads, if these predictions are on its scale.
         suppressed: The column that marks rows which `score` skips, because their count is not known.
+        counted: Where atoms share a count, the rows (M,) that `score` uses.
     """
 
     rows: pd.DataFrame
@@ -33,9 +35,18 @@ class Prediction:
     mean: np.ndarray
     sd: np.ndarray
     quantiles: np.ndarray
-    joint: bool
-    response: str | None
+    joint: bool = True
+    response: str | None = None
     suppressed: str | None = None
+    counted: np.ndarray | None = None
+
+    @classmethod
+    def of(
+        cls, rows: pd.DataFrame, kind: str, draws: np.ndarray, exact: np.ndarray | None, **rest: Any
+    ) -> Self:
+        """With the `exact` mean, sd and quantiles (5, M), or else those of the draws."""
+        table = describe(draws) if exact is None else exact
+        return cls(rows, kind, draws, table[0], table[1], table[2:], **rest)
 
     def to_frame(self) -> pd.DataFrame:
         """The rows, plus mean, sd, q2.5, q50 and q97.5. A column already so named gains `_input`."""
@@ -56,6 +67,8 @@ class Prediction:
             observed = numbers(self.rows[self.response])
             if self.suppressed in self.rows:
                 observed = np.where(flags(self.rows[self.suppressed]), np.nan, observed)
+        if self.counted is not None:
+            observed = np.where(self.counted, observed, np.nan)
         return {
             "rmse": scores.rmse(observed, self.mean),
             "mae": scores.mae(observed, self.mean),

@@ -16,6 +16,7 @@ from torchst.inference.diagnostics import LEVELS
 from torchst.inference.target import Run
 from torchst.kernels.parameter import Values
 from torchst.likelihoods import Gaussian
+from torchst.model.exposure_field import ExposureTerm
 from torchst.model.kriged import Kriged
 from torchst.model.observation import Observation
 from torchst.model.problem import Problem
@@ -28,7 +29,8 @@ class Predictor:
     """Predicts one `kind` at M rows. Results are arrays in the order of the user's rows.
 
     The kind "effect" is the sum of the named `effects`. The kind "coefficient" is their total coefficient
-    of one `covariate`, the constant one included.
+    of one `covariate`, the constant one included. The kind "atoms" splits the pooled counts of the fitted
+    rows.
     """
 
     def __init__(
@@ -47,6 +49,7 @@ class Predictor:
         self._x = design.matrix.new_zeros(len(layout), design.matrix.shape[1])
         self._offset = design.offset.new_zeros(len(layout))
         if kind == "coefficient":
+            terms = [term for term in terms if not isinstance(term, ExposureTerm)]
             own = {
                 t.name: design.effect_covariates[t.name].names
                 if t.name in design.effect_covariates
@@ -65,12 +68,13 @@ class Predictor:
             }
             layout = replace(
                 layout,
-                covariates={name: units[name] for name in units.keys() & design.effect_covariates.keys()},
+                covariates={name: units[name] for name in units.keys() & design.effect_covariates.keys()}
+                | design.labels(located, [term.name for term in terms]),
             )
             self._x += self._x.new_tensor([name == covariate for name in design.covariates.names])
         else:
             layout = design.with_covariates(located, [term.name for term in terms])
-        if kind in KINDS:
+        if kind in (*KINDS, "atoms"):
             self._x, self._offset = design.encode(located.rows)
         if kind == "risk":
             if problem.likelihood.link not in ("log", "logit"):
@@ -87,7 +91,7 @@ class Predictor:
         self.observation = (
             Observation(problem.likelihood, design, located) if kind in ("observation", "mean") else None
         )
-        everything = kind in KINDS or (kind == "effect" and effects is None)
+        everything = kind in (*KINDS, "atoms") or (kind == "effect" and effects is None)
         self._conditional = problem.conditional(None if everything else terms, layout, joint)
         self.joint = self._conditional.joint
 
@@ -99,12 +103,16 @@ class Predictor:
                 yield some, self._problem.require_finite(self._offset + beta @ self._x.mT + effects)
                 bar.update(beta.shape[0] * beta.shape[1])
 
-    def draws(self, values: Values, count: int, run: Run) -> np.ndarray:
-        """`count` joint draws for each of B sets of values, (B * count, M)."""
-        found, done = np.empty((batch_count(values) * count, len(self.restore))), 0
+    def draws(self, values: Values, count: int, run: Run, weights: Any = None) -> np.ndarray:
+        """`count` joint draws for each of B sets of values, (B * count, M); or of sums with weights
+        (m, M).
+        """
+        width = len(self.restore) if weights is None else weights.shape[0]
+        found, done = np.empty((batch_count(values) * count, width)), 0
         for some, latent in self.linear_predictors(values, count, run):
             chunk = self._finish(latent, some, run.generator).reshape(-1, len(self.restore))
-            found[done : done + len(chunk)] = chunk[:, self.restore]
+            chunk = chunk[:, self.restore]
+            found[done : done + len(chunk)] = chunk if weights is None else chunk @ weights.T
             done += len(chunk)
         return found
 
@@ -124,12 +132,37 @@ class Predictor:
         return np.vstack(moments)[:, self.restore]
 
     @torch.no_grad()
+    def law(self, values: Values, weights: np.ndarray) -> tuple[Tensor, Tensor]:
+        """The exact mean (B, m) and covariance (B, m, m) of weighted sums (m, M), on the
+        transformed scale.
+        """
+        assert isinstance(self._conditional, Kriged)
+        ordered = self._problem.design.tensor(weights[:, np.argsort(self.restore)])
+        mean, covariance = self._conditional.law(values, self._x, ordered)
+        if self.observation and self.kind == "observation":
+            noise = self.observation.distribution(self._offset.expand(len(mean), -1), values).variance
+            covariance = covariance + ordered * noise[:, None] @ ordered.mT
+        return mean + ordered @ self._offset, covariance
+
+    @property
+    def counted(self) -> np.ndarray | None:
+        """Where several rows hold one pooled count, the one that stands for it."""
+        pools = self.observation and self.observation.pools
+        return pools.first.cpu().numpy()[self.restore] if pools else None
+
+    @torch.no_grad()
     def _finish(self, latent: Tensor, values: Values, generator: torch.Generator) -> np.ndarray:
         """From the linear predictor (B, S, M) to the kind that was asked for."""
         response = self._problem.design.formula.response
         if self.kind == "risk":
             return (
                 (latent.exp() if self._problem.likelihood.link == "log" else latent.sigmoid()).cpu().numpy()
+            )
+        if self.kind == "atoms":
+            return (
+                self._problem.observation.impute(self._problem.design.response, latent, generator)
+                .cpu()
+                .numpy()
             )
         if self.observation is None:
             return latent.cpu().numpy()

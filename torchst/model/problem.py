@@ -16,13 +16,15 @@ from torchst.data.layout import Layout
 from torchst.distributions.restricted import Restricted, support_of
 from torchst.errors import ModelError, NumericalError, unknown
 from torchst.inference.target import Target
-from torchst.kernels.parameter import Parameter, Values, double
+from torchst.kernels.parameter import NON_NEGATIVE, Parameter, Values, double
 from torchst.model.binding import bind_effect
 from torchst.model.observation import Observation
 from torchst.model.priors import coefficient_name, coefficient_parameters, is_normal, least_squares
 from torchst.model.processes import Coordinates
 from torchst.model.space import Block, Space
+from torchst.model.structure import Structure
 from torchst.model.values import read_values, require_values
+from torchst.solvers.markov_field import MarkovTerm
 from torchst.solvers.regression import Coefficients
 from torchst.solvers.term import Term
 
@@ -52,11 +54,14 @@ class Problem(ABC):
     """Everything that is computed once for a model and its data.
 
     Each of the `parameters` is `fixed` at a value, is `free` with a prior, is among the `processes` with a
-    GP prior, or is a coefficient with a `normal` prior. Its effects live on the rows `support`.
+    GP prior, is `joint` with others, or is a coefficient with a `normal` prior.
+    Its effects live on the rows `support`.
     """
 
     solver_name: str
     exact = True
+    has_exact_law = False
+    """Whether predictions are normal given the parameters, with a covariance that the solver can give."""
 
     def __init__(self, model: "Model", design: Design, support: Layout | None = None) -> None:
         self.design, self.device, self.likelihood = design, design.device, model.likelihood
@@ -64,7 +69,7 @@ class Problem(ABC):
         self.observation = Observation(model.likelihood, design, design.observed)
         if not design.simulating:
             self.observation.check(design, design.response.new_ones(()))
-        self.working_response = model.likelihood.on_link_scale(design.response, **self.observation.columns)
+        self.working_response = self.observation.on_link_scale(design)
         self.least_squares, self.residual_variance, self.fits_perfectly = least_squares(
             design.matrix, self.working_response - design.offset
         )
@@ -76,16 +81,28 @@ class Problem(ABC):
         found = [replace(p, start=start) for p, start in zip(coefficients, self.least_squares, strict=True)]
         self._terms, share = {}, self.predictor_variance / (len(model.effects) + 1)
         for name, effect in model.effects.items():
-            self._terms[name], own = bind_effect(
-                name, effect, design, self.support, self.expected_variance(name, share)
-            )
+            expected = self.expected_variance(name, share)
+            if isinstance(effect, Structure):
+                self._terms[name], own = effect.bind(name, design, self.support, expected, model.priors)
+            else:
+                self._terms[name], own = bind_effect(name, effect, design, self.support, expected)
             found += own
         axes = {self.likelihood.by: self.observation.labels} if self.likelihood.by else {}
         weight = self.observation.columns.get("weight", share.new_ones(1))
         for name, prior in self.likelihood.priors(share / weight.reciprocal().mean()).items():
-            found.append(Parameter(f"noise.{name}", support_of(prior), prior, axes))
+            # A Markov field is rough enough to need no noise.
+            optional = model._integrates and any(isinstance(term, MarkovTerm) for term in self.terms())
+            found.append(
+                Parameter(f"noise.{name}", NON_NEGATIVE if optional else support_of(prior), prior, axes)
+            )
         self.parameters = {parameter.name: parameter for parameter in [*found, *self.own_parameters()]}
         self._set_priors(model.priors)
+        self.structures = model._structures
+        self._joint_blocks = {
+            name: block
+            for name, one in self.structures.items()
+            if (block := one.block(self, self._terms[name], model.priors))
+        }
 
     def expected_variance(self, effect: str, share: Tensor) -> Tensor:
         """The variance that an effect's default prior is centred on.
@@ -141,7 +158,10 @@ class Problem(ABC):
 
     def blocks(self) -> list[Block]:
         """The parts of the space that follow the free parameters."""
-        return [Coordinates.whitened(self, parameter) for parameter in self.processes]
+        return [
+            *(Coordinates.whitened(self, parameter) for parameter in self.processes),
+            *self._joint_blocks.values(),
+        ]
 
     def space(self) -> Space:
         return Space(self.parameters, self.free, self.blocks(), self.fixed, self.design.response)
@@ -181,8 +201,15 @@ class Problem(ABC):
     def read(self, params: Any) -> tuple[dict[str, Tensor], tuple[int, ...]]:
         """A user's values, completed by the fixed ones, and their batch shape."""
         values, batch = read_values(params, self.parameters, self.device)
-        require_values(values, [*self.free, *(parameter.name for parameter in self.processes)])
-        return self.with_fixed(values, math.prod(batch)), batch
+        require_values(values, [*self.free, *self.joint, *(parameter.name for parameter in self.processes)])
+        values = self.with_fixed(values, math.prod(batch))
+        self.check(values)
+        return values, batch
+
+    def check(self, values: Values) -> None:
+        """Refuse values that are each valid, but not together or for these data."""
+        for term in self._terms.values():
+            term.check(values)
 
     def read_one(self, params: Any) -> dict[str, Tensor]:
         """As `read`, where a batch makes no sense."""
@@ -239,8 +266,13 @@ class Problem(ABC):
         self.free: dict[str, Restricted] = {}
         self.normal: dict[str, Restricted] = {}
         self.processes = [p for name, p in self.parameters.items() if p.process and name not in priors]
+        self.joint = [
+            name
+            for name, p in self.parameters.items()
+            if p.joint and not isinstance(priors.get(name), Tensor)
+        ]
         for name, parameter in self.parameters.items():
-            if parameter.process and name not in priors:
+            if (parameter.process and name not in priors) or name in self.joint:
                 continue
             prior = priors.get(name, parameter.default)
             if isinstance(prior, Tensor):

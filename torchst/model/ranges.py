@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from torchst.errors import ModelError
+from torchst.errors import ModelError, check_share
 from torchst.inference.diagnostics import tabulate
 from torchst.kernels.evaluate import prepare
 from torchst.kernels.parameter import Values, spacing_and_extent
@@ -19,15 +19,18 @@ _DISTANCES = np.geomspace(1e-5, 1e3, 800)
 @torch.no_grad()
 def effective_ranges(problem: Problem, values: Values, effect: str, level: float) -> pd.DataFrame:
     """The table of `Fit.effective_range`."""
-    if not isinstance(level, float) or not 0 < level < 1:
-        raise ModelError(f"level must lie in (0, 1), not {level!r}.")
+    check_share("level", level)
     if problem.design.data.graph is not None:
         raise ModelError("An effective range needs coordinates, but these data have a graph.")
     (term,), layout = problem.terms([effect]), problem.design.layout
+    if effect in problem.structures:
+        raise ModelError(f"The effect {effect!r} has no kernel, and so no effective range.")
     mixing = getattr(term, "mixing", Mixing(effect))
     distances = layout.times.new_tensor(np.append(0, _DISTANCES)) * spacing_and_extent(layout.positions)[1]
     points = layout.inputs[:1].repeat(len(distances), 1)
     points[:, 0] += distances
+    if problem.design.data.blocks:
+        points[:, -2] = 0  # Between points, and not between blocks.
     kernel, part, points = (
         (term.kernel.space, "space", points[:, :-1]) if term.separable else (term.kernel, "", points)
     )

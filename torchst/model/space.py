@@ -21,6 +21,10 @@ class Block(ABC):
 
     size: int
     adapts = False
+    latent = False
+    """Whether its coordinates are many. Such blocks come last."""
+    partly_whitened = False
+    """Whether its joint mode with the parameters is far from a typical draw."""
 
     @abstractmethod
     def constrain(self, free: Tensor, values: Values) -> tuple[dict[str, Tensor], Tensor]:

@@ -13,6 +13,9 @@ from torchst.errors import ModelError, unknown
 from torchst.likelihoods import Likelihood
 from torchst.model import module_spec as modules
 from torchst.model.effect import Effect
+from torchst.model.exposure import Exposure
+from torchst.model.markov_field import MarkovField
+from torchst.model.structure import Structure
 
 if TYPE_CHECKING:
     from torchst.model.model import Model
@@ -27,6 +30,7 @@ LIKELIHOODS: dict[str, type] = {
     "student_t": likelihoods.StudentT,
 }
 _DYNAMICS: dict[str, type] = {name: getattr(dynamics, name) for name in dynamics.__all__}
+_STRUCTURES: dict[str, type[Structure]] = {"MarkovField": MarkovField, "Exposure": Exposure}
 _EFFECT_OPTIONS = [field.name for field in dataclasses.fields(Effect) if field.kw_only]
 
 
@@ -67,7 +71,11 @@ def describe(model: "Model") -> tuple[dict[str, Any], list[str]]:
             f"the {kind}", item, [field.name for field in dataclasses.fields(item)]
         )
 
-    def effect_table(name: str, effect: Effect) -> dict[str, Any]:
+    def effect_table(name: str, effect: Effect | Structure) -> dict[str, Any]:
+        if isinstance(effect, Structure):
+            table, own = effect.to_table()
+            custom.extend(f"{part} in {name}" for part in own)
+            return {"structure": type(effect).__name__} | table
         kernel = noted(f"the kernel of {name}", modules.describe(effect.kernel)) or {}
         return kernel | {
             key: value for key, value in options(name, effect, _EFFECT_OPTIONS).items() if value is not None
@@ -106,7 +114,16 @@ def _named(kind: str, spec: Any, classes: dict[str, type], allow_import: bool) -
         raise ModelError(f"Cannot build the {name} {kind}: {error}") from error
 
 
-def _effect(table: Mapping[str, Any], allow_import: bool) -> Effect:
+def _effect(table: Mapping[str, Any], allow_import: bool) -> Effect | Structure:
+    if "structure" in table:
+        options = dict(table)
+        name = options.pop("structure")
+        if not isinstance(name, str) or name not in _STRUCTURES:
+            raise ModelError(unknown("structure", name, _STRUCTURES))
+        accepted = inspect.signature(_STRUCTURES[name]).parameters
+        for key in options.keys() - accepted:
+            raise ModelError(unknown(f"argument of {name}:", key, accepted))
+        return _STRUCTURES[name].from_table(options)
     # Mercer has knots of its own, and cannot take the effect's.
     own = [
         key

@@ -14,6 +14,7 @@ import xarray as xr
 
 from torchst import __version__
 from torchst.data.netcdf import to_dataset
+from torchst.data.spec import describe_roles
 from torchst.errors import StorageError
 from torchst.model.spec import describe
 
@@ -29,7 +30,7 @@ def write(fit: "Fit", path: Path, overwrite: bool) -> None:
     header = {
         "model": model,
         "custom": custom,
-        "data": fit.data.roles | ({"graph": fit.data.graph.to_table()} if fit.data.graph else {}),
+        "data": describe_roles(fit.data),
         "solver": fit._problem.solver_choice,
         "record": dataclasses.asdict(fit._record),
         "log_likelihood": fingerprint(fit),

@@ -42,7 +42,7 @@ def tesd(
     if not terms:
         raise ModelError("The model has no effect, and so no spatial dependence.")
     for term in terms:
-        if term.name in problem.design.effect_covariates:
+        if term.name in problem.design.layout.covariates:
             raise ModelError(
                 f"The covariance of {term.name!r} depends on its covariates. Name other effects."
             )

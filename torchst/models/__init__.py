@@ -9,6 +9,8 @@ from torchst.models.differential import logistic_growth, propagated_field
 from torchst.models.disease import car_anova, car_ar, car_linear, knorr_held, measurement_error, nested_car
 from torchst.models.forms import additive, multiplicative, period_fields, site_series
 from torchst.models.mercer import mercer
+from torchst.models.misaligned import exposure_regression, misaligned_car
+from torchst.models.multivariate import conditional_multivariate
 
 __all__ = [
     "additive",
@@ -16,12 +18,15 @@ __all__ = [
     "car_anova",
     "car_ar",
     "car_linear",
+    "conditional_multivariate",
     "dynamic_coefficients",
     "dynamic_regression",
+    "exposure_regression",
     "knorr_held",
     "logistic_growth",
     "measurement_error",
     "mercer",
+    "misaligned_car",
     "multiplicative",
     "nested_car",
     "period_fields",

@@ -11,7 +11,8 @@ from scipy import sparse
 
 from torchst.data.columns import numbers
 from torchst.data.covariates import INTERCEPT
-from torchst.data.times import time_labels
+from torchst.data.graph_series import GraphSeries
+from torchst.data.times import parse_times, time_labels
 from torchst.errors import DataError, ModelError, check_count
 from torchst.inference.diagnostics import describe
 from torchst.inference.target import Run
@@ -39,10 +40,13 @@ def effect_map(
     and coordinates past two are at their medians. An effect that exists only at the sites is shown there.
     """
     check_count("resolution", resolution, 2)
-    if not fit.model.effects:
+    if not fit.model._kernels:
         raise ModelError("The model has no effect to map.")
     data, design = fit.data, fit._problem.design
-    observed, effects = design.observed.rows, None if effect is None else [effect]
+    observed, effects = (
+        design.observed.rows,
+        [effect] if effect else list(fit.model._kernels) if fit.model._structures else None,
+    )
     if time is None:
         counts = observed.times.value_counts().sort_index()
         fullest = counts.index[counts == counts.max()]
@@ -124,6 +128,10 @@ def _by_region(fit: Fit, time: Any, effects: list[str] | None, covariate: str | 
     """A graph has no coordinates, so its regions are placed by their links."""
     graph = fit.data.graph
     assert graph is not None
+    if isinstance(graph, GraphSeries):
+        graph = graph.graphs[
+            graph.which(parse_times(pd.Series([time], name=fit.data.time), fit.data.date_format))[0]
+        ]
     field, places = (
         _mean_and_sd(fit, pd.DataFrame({fit.data.site: graph.regions}), time, effects, covariate),
         graph_layout(graph),

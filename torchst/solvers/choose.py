@@ -8,6 +8,7 @@ from typing import Any
 from torchst.errors import ApproximationWarning, SolverError, listing, unknown, warn
 from torchst.solvers.base import Exact, Solver, Unsupported
 from torchst.solvers.blocks import IndependentPeriods
+from torchst.solvers.conditional import Conditional
 from torchst.solvers.dense import Dense
 from torchst.solvers.diagonal import Diagonal
 from torchst.solvers.kalman import Kalman
@@ -23,7 +24,17 @@ SolverChoice = str | Mapping[str, Any] | None
 
 SOLVERS: dict[str, type[Solver]] = {
     cls.name: cls
-    for cls in (Diagonal, Kronecker, MercerSolver, IndependentPeriods, Kalman, Dense, Lagged, Vecchia)
+    for cls in (
+        Diagonal,
+        Kronecker,
+        MercerSolver,
+        IndependentPeriods,
+        Kalman,
+        Conditional,
+        Dense,
+        Lagged,
+        Vecchia,
+    )
 }
 
 # An approximation is chosen only if an exact gradient takes this many flops (several seconds), and
@@ -56,7 +67,7 @@ def choose_solver(system: System, choice: SolverChoice) -> Solver:
 
 
 def _cheapest(system: System) -> Solver:
-    exact = min(_usable(system, exact=True), key=lambda solver: solver.cost)
+    exact = min(_usable(system, exact=True), key=lambda solver: (solver.name != "conditional", solver.cost))
     if exact.cost <= _EXACT_COST_LIMIT and _fits(exact):
         return exact
     rough = min(_usable(system, exact=False), key=lambda solver: solver.cost, default=exact)

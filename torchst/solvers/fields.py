@@ -33,7 +33,7 @@ Extension = Callable[[Values, torch.Generator], Tensor]
 class Root(NamedTuple):
     """A square root of a factor: `matrix` (B or 1, n, n) times diag(`scale` (B or 1, n)).
 
-    None is the identity.
+    None is the identity. A root in space that changes with time has a time axis after the first.
     """
 
     matrix: Tensor | None
@@ -47,24 +47,57 @@ class Field(ABC):
     """One effect at the rows `support`, and whatever else its state needs."""
 
     shape: tuple[int, int, int, int]
-    cells: Layout
-    """One row for each entry of the state, in its order, with unit covariates."""
 
     def __init__(self, term: Term, support: Layout) -> None:
-        self.term, self.key = term, f"{term.name}.state"
+        self.term, self.key, self.like = term, f"{term.name}.state", support.times
         self.mixing: Mixing = getattr(term, "mixing", Mixing(term.name))
         self._copies = (support.replicate * (not term.shared)).unique()
 
+    @property
+    def largest_matrices(self) -> int:
+        """About how many numbers its roots hold."""
+        return self.shape[0] ** 2 + (self.shape[2] * self.shape[3]) ** 2
+
+    @property
+    def white_shape(self) -> tuple[int, ...]:
+        return self.shape
+
     @abstractmethod
     def realise(self, values: Values, white: Tensor) -> Tensor:
-        """The state, from standard normal numbers of its shape."""
+        """The state, from standard normal numbers (B, *white_shape)."""
+
+    @abstractmethod
+    def entries(self, rows: Layout) -> Tensor | None:
+        """Each row's entries (M, p) in the flat state, or None if some row lies outside it."""
+
+    @abstractmethod
+    def extension(self, rows: Layout) -> Extension:
+        """Draws (B, M) at any rows, given the state among the values."""
+
+    def reader(self, rows: Layout) -> Reader | None:
+        """From states to the effect (B, M) at rows, if the state holds them all."""
+        entries = self.entries(rows)
+        if entries is None:
+            return None
+        if not self.mixing.covariates:
+            return lambda state: state.flatten(1).index_select(1, entries[:, 0])
+        weights = self.mixing.weights(rows)
+        return lambda state: (
+            state.flatten(1).index_select(1, entries.flatten()).view(-1, *entries.shape) * weights
+        ).sum(-1)
+
+
+class KernelField(Field):
+    """A field whose law at any rows follows from its covariance."""
+
+    cells: Layout
+    """One row for each entry of the state, in its order, with unit covariates."""
 
     @abstractmethod
     def _carry(self, rows: Layout) -> Callable[[Values, Tensor], Tensor]:
         """The mean (B, M) at other rows, given the state."""
 
     def entries(self, rows: Layout) -> Tensor | None:
-        """Each row's entries (M, p) in the flat state, or None if some row lies outside it."""
         size, both = self.shape[2], self.cells.join(rows)
         kernel = self.term.kernel
         same_place = (
@@ -91,20 +124,7 @@ class Field(ABC):
             else first[:, None] + self.shape[3] * torch.arange(size, device=key.device)
         )
 
-    def reader(self, rows: Layout) -> Reader | None:
-        """From states to the effect (B, M) at rows, if the state holds them all."""
-        entries = self.entries(rows)
-        if entries is None:
-            return None
-        if not self.mixing.covariates:
-            return lambda state: state.flatten(1).index_select(1, entries[:, 0])
-        weights = self.mixing.weights(rows)
-        return lambda state: (
-            state.flatten(1).index_select(1, entries.flatten()).view(-1, *entries.shape) * weights
-        ).sum(-1)
-
     def extension(self, rows: Layout) -> Extension:
-        """Draws (B, M) at any rows, given the state among the values."""
         read = self.reader(rows)
         if read is not None:
             return lambda values, generator: read(values[self.key])
@@ -133,7 +153,7 @@ class Field(ABC):
         return at.read(states, len(self._copies))[:, 0] * (self._copies[copy] == replicate)
 
 
-class GridField(Field):
+class GridField(KernelField):
     """A separable effect on the grid of its sites and times: the roots of its factors times white noise."""
 
     def __init__(self, term: Term, support: Layout) -> None:
@@ -142,7 +162,7 @@ class GridField(Field):
         # A graph's eigenvectors need all its regions, also those with no data.
         positions = (
             kernel.space.regions(support.times)
-            if _is_spectral(kernel.space)
+            if is_spectral(kernel.space)
             else support.positions.unique(dim=0)
         )
         times = support.times
@@ -168,7 +188,7 @@ class GridField(Field):
     def coloured(self, white: Tensor, roots: Roots) -> Tensor:
         """As `realise`, from roots that are at hand."""
         space, time, mixing = roots
-        white = white if space.scale is None else white * space.scale[:, None, None, None]
+        white = white if space.scale is None else white * over_states(space.scale)
         unmixed = along_time(time.matrix, along_space(space.matrix, white))
         return mixing[:, :, None] * unmixed if self.shape[2] == 1 else mixing[:, :, None] @ unmixed
 
@@ -176,7 +196,7 @@ class GridField(Field):
         x = self._axes[axis]
         if type(getattr(self.term.kernel, axis)) in (IID, Constant):
             return lambda values: Root(None, None)
-        if axis == "space" and _is_spectral(kernel := self.term.kernel.space):
+        if axis == "space" and is_spectral(kernel := self.term.kernel.space):
             (vectors, eigenvalues), names = (
                 kernel.loadings(x),
                 [f"{self.term.name}.space.{name}" for name in kernel.domains],
@@ -201,7 +221,7 @@ class GridField(Field):
         )
 
 
-class ChainField(Field):
+class ChainField(KernelField):
     """An effect by its recursion, from whitened innovations."""
 
     def __init__(self, term: DynamicTerm, support: Layout) -> None:
@@ -240,7 +260,7 @@ class ChainField(Field):
         return carry
 
 
-class DenseField(Field):
+class DenseField(KernelField):
     """Any effect at its distinct rows, through the root of their whole covariance."""
 
     def __init__(self, term: Term, support: Layout) -> None:
@@ -272,7 +292,7 @@ class DenseField(Field):
         return lambda values, state: (state.flatten(3)[:, 0] @ gain(values).mT * own_copy).sum(1)
 
 
-def field_of(term: Term, support: Layout) -> Field:
+def field_of(term: Term, support: Layout) -> KernelField:
     """The cheapest form that the effect allows."""
     mixing = getattr(term, "mixing", Mixing(term.name))
     if isinstance(term, KnotTerm):
@@ -287,10 +307,17 @@ def field_of(term: Term, support: Layout) -> Field:
     return DenseField(term, support)
 
 
+def over_states(scale: Tensor) -> Tensor:
+    """Numbers for each site, (B, n) or (B, T, n), shaped to multiply states."""
+    return scale.reshape(len(scale), -1, 1, 1, scale.shape[-1])
+
+
 def along_space(matrix: Tensor | None, states: Tensor) -> Tensor:
-    """A matrix (B or 1, m, n) applied to the last axis of states. None is the identity."""
+    """A matrix (B or 1, m, n), or one for each time (1, T, m, n), applied to the last axis of states."""
     if matrix is None:
         return states
+    if matrix.dim() == 4:
+        return torch.einsum("tij,btcpj->btcpi", matrix[0], states).contiguous()
     # One plain product: for states that are not contiguous, matmul would make one for each vector.
     rows = states.reshape(-1, states.shape[-1]) if len(matrix) == 1 else states.flatten(1, 3)
     return (rows @ matrix.squeeze(0).mT).view(-1, *states.shape[1:4], matrix.shape[1])
@@ -301,7 +328,7 @@ def along_time(matrix: Tensor | None, states: Tensor) -> Tensor:
     return states if matrix is None else (matrix @ states.flatten(2)).unflatten(2, states.shape[2:])
 
 
-def _is_spectral(kernel: Kernel) -> bool:
+def is_spectral(kernel: Kernel) -> bool:
     return (
         isinstance(kernel, GraphKernel)
         and type(kernel).forward is GraphKernel.forward

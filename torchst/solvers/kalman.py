@@ -14,7 +14,6 @@ from torchst.kernels.parameter import Values
 from torchst.linalg import kalman
 from torchst.linalg.dense import Gram
 from torchst.solvers.base import Exact, GramEvaluator, Unsupported
-from torchst.solvers.chain import is_markov
 from torchst.solvers.dynamic import DynamicTerm, as_dynamic
 from torchst.solvers.knots import KnotTerm
 from torchst.solvers.kriging import Factor
@@ -38,7 +37,7 @@ class Kalman(Exact):
     name = "kalman"
 
     def __init__(self, system: System) -> None:
-        if not system.terms or not all(is_markov(term.kernel) for term in system.terms):
+        if not system.terms or not all(term.markov for term in system.terms):
             raise Unsupported(
                 "Separable effects whose time factors are AR1, RandomWalk, Matern(0.5), IID or Constant"
             )

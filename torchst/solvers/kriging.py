@@ -71,6 +71,18 @@ class Kriging:
             explained.append((cross * factor.solve(cross)).sum(-1))
         return self.prior_variance(factor.values) - torch.cat(explained, dim=1)
 
+    def covariance(self, factor: Factor, weights: Tensor) -> Tensor:
+        """The covariance (B, m, m) of weighted sums of the rows, for weights (m, M).
+
+        It needs an exact solver.
+        """
+        vectors = weights.expand(max(map(len, factor.values.values())), -1, -1)
+        cross, prior = (
+            torch.stack([term.product(rows, self.rows)(factor.values, vectors) for term in self.terms]).sum(0)
+            for rows in (self.system.layout, self.rows)
+        )
+        return prior @ weights.mT - cross @ factor.solve(cross).mT
+
     def draw(self, factor: Factor, vectors: Tensor, generator: torch.Generator) -> Tensor:
         """One joint draw for each vector: (B, S, N) gives (B, S, M).
 

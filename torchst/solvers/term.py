@@ -13,6 +13,7 @@ from torchst.kernels.evaluate import Evaluator, factors, is_stationary_in_time, 
 from torchst.kernels.parameter import Values, scoped
 from torchst.linalg.dense import matrix_root, standard_normal
 from torchst.linalg.gaps import sandwich
+from torchst.solvers.chain import is_markov
 
 Product = Callable[[Values, Tensor], Tensor]
 Sampler = Callable[[Values, int, torch.Generator], Tensor]
@@ -26,6 +27,14 @@ class Term:
     kernel: Kernel
     shared: bool = False
     gain: float = 1.0
+
+    splits = True
+    """Whether the law at some new rows is the same whichever others are asked for."""
+
+    @property
+    def markov(self) -> bool:
+        """Whether the Kalman filter applies."""
+        return is_markov(self.kernel)
 
     @property
     def separable(self) -> bool:
@@ -44,6 +53,9 @@ class Term:
     @property
     def independent_in_time(self) -> bool:
         return self.separable and type(self.kernel.time) is IID
+
+    def check(self, values: Values) -> None:
+        """Refuse values that are each valid, but not together."""
 
     def variance(self, values: Values) -> Tensor:
         """gain * variance, shape (B,)."""

@@ -1,0 +1,57 @@
+"""Regions whose boundaries change over time."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchst.data.columns import labels, refuse
+from torchst.data.graph import Graph
+from torchst.data.times import parse_times, time_labels
+from torchst.errors import DataError
+
+
+class GraphSeries(Graph):
+    """Graphs that each hold from their start until the next one's. As a `Graph` it is their union."""
+
+    def __init__(self, graphs: Mapping[Any, Graph]) -> None:
+        if not graphs or not all(type(graph) is Graph for graph in graphs.values()):
+            raise DataError("Graphs by period are a dict from each one's first time to an st.Graph.")
+        starts = parse_times(pd.Series(list(graphs), name="the graphs' times")).sort_values()
+        refuse(starts, starts.duplicated().to_numpy(), "which is listed twice")
+        self.starts, given = starts.reset_index(drop=True), list(graphs.values())
+        self.graphs = [given[place] for place in starts.index]
+        pairs = pd.concat([graph.edges.iloc[:, :2] for graph in given])
+        union = Graph.from_edges(pairs, [region for graph in given for region in graph.regions])
+        super().__init__(union.weights, union.regions)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, GraphSeries) and self.to_table() == other.to_table()
+
+    __hash__ = Graph.__hash__
+
+    def __repr__(self) -> str:
+        return f"GraphSeries({len(self.graphs)} graphs, {len(self)} regions)"
+
+    def which(self, times: pd.Series) -> np.ndarray:
+        """The number of the graph that holds at each time."""
+        try:
+            found = np.sum([times >= start for start in self.starts], axis=0) - 1
+        except TypeError as error:
+            raise DataError(
+                f"The graphs' times are not of the same kind as {times.name!r}: {error}"
+            ) from error
+        refuse(times, found < 0, "which is before the first graph")
+        return found
+
+    def require_present(self, ids: pd.Series, times: pd.Series) -> None:
+        """Refuse a region that is not in the graph of its time."""
+        which, names = self.which(times), pd.Series(labels(ids))
+        for number, (graph, start) in enumerate(zip(self.graphs, time_labels(self.starts), strict=True)):
+            absent = (which == number) & ~names.isin(graph.regions).to_numpy()
+            refuse(ids, absent, f"which is not in the graph that starts at {start}")
+
+    def to_table(self) -> dict[str, Any]:
+        tables = (graph.to_table() for graph in self.graphs)
+        return {"periods": dict(zip(time_labels(self.starts), tables, strict=True))}

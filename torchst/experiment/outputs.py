@@ -1,0 +1,62 @@
+"""The tables that a config asks for beside the usual ones."""
+
+from typing import Any
+
+import pandas as pd
+
+from torchst import evaluate
+from torchst.errors import ConfigError
+from torchst.experiment.config import DataSection, OutputSection
+from torchst.experiment.sources import read_blocks, read_rows
+from torchst.model import Fit, Prediction
+
+
+def tabulate_output(
+    fit: Fit, output: OutputSection, section: DataSection, table: pd.DataFrame, **options: Any
+) -> pd.DataFrame:
+    """`table` has the run's rows with their true responses, and `options` are `draws` and `seed`."""
+    own = output.model_dump(exclude={"kind", "rows", "threshold", "blocks", "times"}, exclude_none=True)
+    response = fit._problem.design.formula.response.column
+    if output.kind == "effective_range":
+        return fit.effective_range(draws=options["draws"], **own).reset_index()
+    if output.kind in ("errors", "regions") and output.rows is None:
+        table = table[fit.data._rows.table[response].isna().to_numpy()]
+    blocks = output.blocks and read_blocks(output.blocks, fit.data)
+    rows = table if output.rows is None else read_rows(output.rows, section, [blocks.id] if blocks else [])
+    if output.kind == "errors":
+        return evaluate.prediction_errors(fit, rows, progress=False, **own, **options).reset_index()
+    if output.kind == "regions":
+        return evaluate.credible_regions(fit, rows, draws=min(200, options["draws"]), **own).reset_index()
+    if output.kind == "tesd":
+        return fit.tesd(rows, kind=own.pop("of", "covariance"), **own, **options)
+    if blocks:
+        times = output.times or (rows if output.rows else rows[section.time].drop_duplicates())
+        prediction = fit.predict_blocks(
+            blocks, times, kind=own.pop("of", "mean"), progress=False, **own, **options
+        )
+    else:
+        prediction = _at_rows(fit, output.kind, rows, own | options)
+    found = prediction.to_frame()
+    return (
+        found
+        if output.threshold is None
+        else found.assign(exceedance=prediction.exceedance(output.threshold))
+    )
+
+
+def _at_rows(fit: Fit, kind: str, rows: pd.DataFrame, options: dict[str, Any]) -> Prediction:
+    if kind == "gradient":
+        return fit.gradient(rows, **options)
+    if kind == "atoms":
+        return fit.impute_counts(progress=False, **options)
+    options |= {"joint": False, "progress": False}
+    if kind in ("effect", "coefficient"):
+        return (fit.predict_effect if kind == "effect" else fit.predict_coefficient)(rows, **options)
+    return fit.predict(rows, kind=kind, **options)
+
+
+def require_free_name(name: str, taken: tuple[str, ...]) -> None:
+    if f"{name.lower()}.csv" in taken or not name.replace("-", "_").isidentifier():
+        raise ConfigError(
+            f"The output {name!r} needs another name: one word, not 'summary' or 'predictions'."
+        )

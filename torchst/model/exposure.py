@@ -1,0 +1,149 @@
+"""A covariate that is measured at monitors, and acts through its averages over regions (BCG 11.55, 11.56)."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.distributions import Normal
+
+from torchst.data import spec as tables
+from torchst.data.blocks import Blocks
+from torchst.data.data import Data, Rows
+from torchst.data.design import Design, Labeller
+from torchst.data.layout import Layout
+from torchst.data.times import TimeAxis
+from torchst.errors import DataError, ModelError, check_count, unknown
+from torchst.kernels.parameter import Domain, Parameter, scoped
+from torchst.model.exposure_field import ExposureParameters, ExposureTerm
+from torchst.model.structure import WHITE_NOISE, Structure
+
+if TYPE_CHECKING:
+    from torchst.model.model import Model
+    from torchst.model.problem import Problem
+
+_UNCERTAINTY = ("joint", "imputation", "ignore")
+
+
+class _Monitors(Data):
+    """Points, beside blocks at which to predict."""
+
+    _only_blocks = False
+
+
+@dataclass(frozen=True, eq=False)
+class Exposure(Structure):
+    """Adds `<name>.coefficient` times the mean of another model's linear predictor over each row's block.
+
+    Args:
+        model, data: A Gaussian model of the readings at monitors. Its parameters become `<name>.<parameter>`.
+        blocks: The areas that the rows' `site` names.
+        lag: How many of the monitors' time units earlier the exposure acts. Several lags are averaged.
+        uncertainty: "joint" samples both models together. "imputation" fits the monitors alone, and then the
+            rest to each of `imputations` draws of the exposure. "ignore" plugs in its posterior mean.
+    """
+
+    model: "Model"
+    data: Data
+    blocks: Blocks
+    _: KW_ONLY
+    lag: float | Sequence[float] = 0
+    uncertainty: str = "joint"
+    imputations: int = 10
+
+    def __post_init__(self) -> None:
+        if not getattr(self.model, "_integrates", False) or self.model._structures:
+            raise ModelError("An exposure's model must be a Gaussian st.Model whose effects are kernels.")
+        if not isinstance(self.data, Data) or self.data.graph or self.data.blocks or self.data.replicate:
+            raise DataError("An exposure's data must be st.Data at points, with no replicates.")
+        if not isinstance(self.blocks, Blocks):
+            raise DataError("An exposure needs st.Blocks. For polygons, use Blocks.from_polygons.")
+        self.blocks.require_like(self.data.position_columns, bool(self.data.lonlat))
+        lags = np.ravel(self.lag)
+        if not (lags.size and lags.dtype.kind in "iuf" and np.isfinite(lags).all()):
+            raise ModelError(f"lag must be a number or a list of numbers, not {self.lag!r}.")
+        if self.uncertainty not in _UNCERTAINTY:
+            raise ModelError(unknown("uncertainty", self.uncertainty, _UNCERTAINTY))
+        check_count("imputations", self.imputations, 2)
+
+    @property
+    def fixed(self) -> Mapping[str, Tensor]:
+        return {name: value for name, value in self.model.priors.items() if isinstance(value, Tensor)}
+
+    def labeller(self, data: Data, fitted: Rows) -> Labeller:
+        if data.site is None:
+            raise DataError("An exposure needs a `site` column that names each row's block.")
+        monitors = self.data._rows
+        axis = TimeAxis.infer(monitors.times[~np.isnan(self.model._formula.response.read(monitors.table))])
+
+        def labels(rows: Rows) -> np.ndarray:
+            if data.site not in rows.table:
+                raise DataError(f"An exposure needs the column {data.site!r} to name each row's block.")
+            steps = axis.steps(rows.times)[:, None] - np.ravel(self.lag)
+            return np.column_stack([self.blocks.index(rows.table[data.site]), steps]).astype(float)
+
+        return labels
+
+    def bind(
+        self, name: str, design: Design, support: Layout, share: Tensor, priors: Mapping[str, Any]
+    ) -> tuple[ExposureTerm, list[Parameter]]:
+        own = {key: prior for key, prior in scoped(priors, name).items() if key != "coefficient"}
+        model = type(self.model)(
+            self.model.formula, self.model.effects, self.model.likelihood, {**self.model.priors, **own}
+        )
+        inner = model._bind_gaussian(self._with_blocks(), None, {"device": design.response})
+        if not inner.exact:
+            raise ModelError(
+                f"The exposure {name!r} needs an exact solver. Use a Separable kernel, or fewer readings."
+            )
+        sd = inner.design.response.std(correction=0)
+        # As wide as for a covariate that is measured with error.
+        coefficient = Parameter(f"{name}.coefficient", Domain(), Normal(0 * sd, 4 * share.sqrt() / sd))
+        prefixed = [
+            replace(
+                p,
+                name=f"{name}.{p.name}",
+                axes={f"{name}.{k}": v for k, v in p.axes.items()},
+                process=None,
+                joint=True,
+            )
+            for p in inner.parameters.values()
+        ]
+        return ExposureTerm(name, WHITE_NOISE, True, problem=inner), [coefficient, *prefixed]
+
+    def block(self, problem: "Problem", term: ExposureTerm, priors: Mapping[str, Any]) -> ExposureParameters:
+        return ExposureParameters(term)
+
+    def to_table(self) -> tuple[dict[str, Any], list[str]]:
+        from torchst.model.spec import describe
+
+        model, custom = describe(self.model)
+        table = {option.name: getattr(self, option.name) for option in dataclasses.fields(self)}
+        data = {"frame": tables.describe_frame(self.data.frame), "roles": tables.describe_roles(self.data)}
+        return table | {"model": model, "data": data, "blocks": tables.describe_blocks(self.blocks)}, custom
+
+    @classmethod
+    def from_table(cls, table: Mapping[str, Any]) -> Self:
+        from torchst.model.model import Model
+        from torchst.model.spec import model_arguments
+
+        data = tables.build_data(tables.build_frame(table["data"]["frame"]), table["data"]["roles"])
+        model = Model(**model_arguments(table["model"], allow_import=False))
+        return cls(**{**table, "model": model, "data": data, "blocks": tables.build_blocks(table["blocks"])})
+
+    def _with_blocks(self) -> Data:
+        """The monitors, with blocks renamed so that none takes a monitor's name."""
+        data, blocks, site = self.data, self.blocks, self.data.site or "monitor"
+        points = blocks.points_as(data.position_columns).drop(columns=[site], errors="ignore")
+        names = [f"\N{SECTION SIGN}{number:09}" for number in blocks.members]
+        roles: dict[str, Any] = {"lonlat" if data.lonlat else "coords": data.position_columns}
+        renamed = Blocks(points.assign(**{site: names}), site, weight=blocks.weight, **roles)
+        frame = data.frame
+        if data.site is None:
+            frame[site] = (
+                torch.tensor(data._rows.positions, device="cpu").unique(dim=0, return_inverse=True)[1].numpy()
+            )
+        return _Monitors(frame, time=data.time, site=site, blocks=renamed, date_format=data.date_format)

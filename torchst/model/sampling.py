@@ -1,0 +1,74 @@
+"""A method's run on a problem, as named values."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchst.inference.methods import METHODS
+from torchst.inference.mode import typical_point
+from torchst.inference.target import Result, Run
+from torchst.kernels.parameter import Values
+from torchst.model.problem import Problem
+from torchst.model.processes import align_signs
+from torchst.model.space import Space
+from torchst.model.values import select
+from torchst.solvers.regression import Coefficients
+
+# Short searches for the mode, after each of which the coordinates that follow the likelihood are
+# fitted again.
+_PILOT_ROUNDS = 3
+_PILOT_STEPS = 60
+
+
+class Draws(NamedTuple):
+    """Values (C * S, *shape) and statistics (C, S). A single point lacks the integrated coefficients."""
+
+    values: dict[str, Tensor]
+    chains: int
+    size: int
+    stats: dict[str, Tensor]
+    diagnostics: dict[str, Any]
+
+
+def sample(problem: Problem, method: str, run: Run, options: Mapping[str, Any]) -> Draws:
+    space = problem.space()
+    for pilot in range(_PILOT_ROUNDS if any(block.adapts for block in space.blocks) else 0):
+        space = space.recentred(typical_point(problem.target(space), run, _PILOT_STEPS, hold=pilot == 0))
+    target = problem.target(space)
+    result = METHODS[method](target, run, **options) if len(space.start) else Result(space.start[None, None])
+    points = result.points.flatten(0, 1)
+    with torch.no_grad():
+        values = _constrain(space, points, problem.batch_size)
+        for parameter in problem.processes:
+            if parameter.process and parameter.process.sign_free:
+                values[parameter.name] = align_signs(values[parameter.name])
+        if len(points) > 1 and problem.integrated:
+            beta = _draw_coefficients(problem, points, values, run)
+            values |= dict(zip(problem.coefficient_names, beta.unbind(1), strict=True))
+    return Draws(values, len(result.points), len(points), result.stats, result.diagnostics)
+
+
+def _constrain(space: Space, points: Tensor, batch_size: int) -> dict[str, Tensor]:
+    """The values at all points, without a second copy of the largest."""
+    values: dict[str, Tensor] = {}
+    for start in range(0, len(points), batch_size):
+        for name, value in space.constrain(points[start : start + batch_size])[0].items():
+            if name not in values:
+                values[name] = value.new_empty(len(points), *value.shape[1:])
+            values[name][start : start + batch_size] = value
+    return values
+
+
+def _draw_coefficients(problem: Problem, points: Tensor, values: Values, run: Run) -> Tensor:
+    """One exact draw (S, p) for each point. Repeated points share one factorisation."""
+    distinct, which = points.unique(dim=0, return_inverse=True)
+    draws = torch.arange(len(points), device=points.device)
+    examples, laws = which.new_empty(len(distinct)).scatter_(0, which, draws), []
+    with run.bar("coefficients", len(distinct), delay=2) as bar:
+        for chunk in examples.split(problem.batch_size):
+            laws.append(problem.coefficients(select(values, chunk)))
+            bar.update(len(chunk))
+    law = Coefficients(*(torch.cat(parts)[which] for parts in zip(*laws, strict=True)))
+    return problem.require_finite(law.draw(1, run.generator)[:, 0])

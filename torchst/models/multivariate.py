@@ -1,0 +1,52 @@
+"""Several processes at once (Daniels, Zhou and Zou 2006)."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from torchst.errors import ModelError, unknown
+from torchst.likelihoods import Gaussian, Likelihood
+from torchst.model import MarkovField, Model
+from torchst.model.spec import build_likelihood
+
+_LINKS = {
+    "I": (),
+    "II": ("time",),
+    "III": ("space",),
+    "IV": ("space", "time"),
+    "V": ("space", "time", "cross"),
+}
+
+
+def conditional_multivariate(
+    formula: str,
+    process: str | None = None,
+    variant: str = "V",
+    *,
+    lagged: Sequence[str] = (),
+    measurement_error: bool = False,
+    likelihood: str | Likelihood = "gaussian",
+    priors: Mapping[str, Any] | None = None,
+    **options: Any,
+) -> Model:
+    """A `MarkovField` named `field`, on a long table whose column `process` names each row's process.
+
+    Variant "I" has no neighbours, "II" those in time, "III" those in space, "IV" both, and "V" also the other
+    processes. `lagged` adds "space" or "cross" neighbours one period apart. A Gaussian response has no noise
+    unless `measurement_error` gives each process its own. `options` go to `MarkovField`.
+    """
+    if variant not in _LINKS:
+        raise ModelError(unknown("variant", variant, _LINKS))
+    lagged = [lagged] if isinstance(lagged, str) else lagged
+    for kind in set(lagged) - {"space", "cross"}:
+        raise ModelError(unknown("lagged neighbour", kind, ["space", "cross"]))
+    accepted = {field.name for field in dataclasses.fields(MarkovField)} - {"process", "links"}
+    for option in options.keys() - accepted:
+        raise ModelError(unknown("option of conditional_multivariate:", option, sorted(accepted)))
+    likelihood, priors = build_likelihood(likelihood), dict(priors or {})
+    if likelihood == Gaussian() and measurement_error:
+        likelihood = Gaussian(by=process)
+    elif likelihood == Gaussian():
+        priors.setdefault("noise.variance", 0.0)
+    field = MarkovField(process, links=[*_LINKS[variant], *(f"lagged_{kind}" for kind in lagged)], **options)
+    return Model(formula, {"field": field}, likelihood, priors)
