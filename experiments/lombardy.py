@@ -1,7 +1,7 @@
 """PM10 at 61 sites and PM2.5 at 27 in Lombardy, 2019, under models I to V of Daniels, Zhou and Zou (2006).
 
-PM2.5 is left out at each of its sites in turn, while PM10 there stays. Only model V can use that PM10. The
-refits are MAP estimates that start from nothing known of the left-out site.
+PM2.5 is left out at each of its sites in turn, while PM10 there stays. Only model V, and the "flexible"
+MCAR of their 4.3, can use that PM10. The refits are MAP estimates.
 """
 
 import argparse
@@ -24,13 +24,14 @@ def leave_out(model: st.Model, frame: pd.DataFrame, site: str) -> pd.DataFrame:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--variants", nargs="+", default=["I", "II", "III", "IV", "V"])
+    parser.add_argument("--variants", nargs="+", default=["I", "II", "III", "IV", "V", "flexible"])
     arguments = parser.parse_args()
     wide = pd.read_csv(data_file("lombardy_pollutants/observations.csv"))
     frame = wide.melt(["site", "date", "x_km", "y_km"], ["pm10", "pm25"], "gas").dropna()
     results = {}
     for variant in arguments.variants:
-        model = st.models.conditional_multivariate(FORMULA, "gas", variant, quality=True)
+        options = {"variance": "matrix"} if variant == "flexible" else {"variant": variant}
+        model = st.models.conditional_multivariate(FORMULA, "gas", quality=True, **options)
         fit, seconds = timed(lambda m=model: fit_quietly(m, st.Data(frame, **ROLES), "laplace"))
         show(f"Model {variant}", fit.summary().filter(like="field", axis=0)[["mean", "sd"]])
         sites = frame.site[frame.gas == "pm25"].unique()

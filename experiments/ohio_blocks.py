@@ -24,18 +24,18 @@ def main() -> None:
         blocks, pd.DataFrame({"date": ["1987-06-15"], "to": ["1987-06-21"]}), until="to", progress=False
     )
 
-    # Brute force: equal-weight averages of point draws on a much finer grid, in the exact latent scale.
-    fine = st.Blocks.from_polygons(counties.head(6), "region", points=300)
-    points = fit.predict(fine.points.assign(date=DAY), kind="latent", draws=4000, joint=True, progress=False)
+    # Brute force: averages of point draws on a much finer grid, on the scale where the moments are exact.
+    fine = st.Blocks.from_polygons(counties.head(4), "region", points=200)
+    points = fit.predict(fine.points.assign(date=DAY), kind="latent", draws=2000, joint=True, progress=False)
     brute = fine.average(points.draws.T)
     exact = fit.predict_blocks(
         blocks, pd.DataFrame({"region": fine.names, "date": DAY}), kind="latent", draws=2
     )
     check = {"mean": exact.mean, "brute mean": brute.mean(1), "sd": exact.sd, "brute sd": brute.std(1)}
-    show("25 points against averaged draws at 300, in sqrt(ppb)", pd.DataFrame(check, index=list(fine.names)))
+    show("25 points against averaged draws at 200, in sqrt(ppb)", pd.DataFrame(check, index=list(fine.names)))
     sds = {"a county on the day": day.sd.mean(), "a county over the week": week.sd.mean()}
     sds["a county's centre on the day"] = fit.predict(
-        blocks.summary().assign(date=DAY), kind="mean"
+        blocks.summary().assign(date=DAY), kind="mean", draws=2
     ).sd.mean()
     show(f"{len(blocks)} counties in {seconds:.1f} CPU s; mean sd in ppb", pd.Series(sds))
 

@@ -1,4 +1,4 @@
-"""Rebuild the bundled `nc_sids` table and graph from the `sids2` example that ships with libpysal.
+"""Rebuild the bundled `nc_sids` table, graph and polygons from the `sids2` example that ships with libpysal.
 
 scripts/setup geo
 python scripts/extract_nc_sids.py
@@ -39,6 +39,10 @@ if __name__ == "__main__":
     table = pd.concat(periods).sort_values(["region", "period"])
     # A fixed timestamp makes the file the same on every run.
     table.to_csv(BUNDLED / "nc_sids.csv.gz", index=False, compression={"method": "gzip", "mtime": 0})
+    shapes = (
+        counties[["FIPS", "geometry"]].rename(columns={"FIPS": "region"}).set_crs(4326, allow_override=True)
+    )
+    shapes.to_file(BUNDLED / "nc_sids.geojson", coordinate_precision=3)
     st.Graph.read(SOURCE / "sids2.gal").edges[["from", "to"]].to_csv(
         BUNDLED / "nc_sids.adjacency.csv", index=False
     )

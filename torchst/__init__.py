@@ -24,6 +24,7 @@ if TYPE_CHECKING:
         distributions,
         dynamics,
         evaluate,
+        explore,
         kernels,
         likelihoods,
         linalg,
@@ -36,7 +37,8 @@ if TYPE_CHECKING:
     from torchst.data.blocks import Blocks
     from torchst.data.data import Data
     from torchst.data.graph import Graph
-    from torchst.model import Effect, Exposure, Fit, MarkovField, Model, Prediction, load
+    from torchst.evaluate import compare, cross_validate
+    from torchst.model import Effect, Exposure, Fit, MarkovField, MeanFunction, Model, Prediction, load
 
 __version__ = "0.1.0"
 
@@ -53,6 +55,7 @@ __all__ = [
     "Fit",
     "Graph",
     "MarkovField",
+    "MeanFunction",
     "Model",
     "ModelError",
     "NumericalError",
@@ -62,10 +65,13 @@ __all__ = [
     "TorchstError",
     "TorchstWarning",
     "areal",
+    "compare",
+    "cross_validate",
     "datasets",
     "distributions",
     "dynamics",
     "evaluate",
+    "explore",
     "kernels",
     "likelihoods",
     "linalg",
@@ -77,8 +83,14 @@ __all__ = [
     "testing",
 ]
 
-_HOMES = {"Blocks": "data.blocks", "Data": "data.data", "Graph": "data.graph"} | dict.fromkeys(
-    ["Effect", "Exposure", "MarkovField", "Fit", "Model", "Prediction", "load"], "model"
+_HOMES = {
+    "Blocks": "data.blocks",
+    "Data": "data.data",
+    "compare": "evaluate",
+    "cross_validate": "evaluate",
+    "Graph": "data.graph",
+} | dict.fromkeys(
+    ["Effect", "Exposure", "MarkovField", "MeanFunction", "Fit", "Model", "Prediction", "load"], "model"
 )
 
 

@@ -1,13 +1,15 @@
 """Data sets that ship with torchst. `docs/data.md` credits their sources."""
 
 from importlib.resources import as_file, files
+from typing import Any
 
 import pandas as pd
 
 from torchst.data.graph import Graph
+from torchst.data.polygons import read_shapes
 from torchst.errors import DataError, unknown
 
-__all__ = ["graph", "load", "names"]
+__all__ = ["graph", "load", "names", "polygons"]
 
 _FOLDER = files("torchst.data") / "bundled"
 _SUFFIX = ".csv.gz"
@@ -38,8 +40,18 @@ def load(name: str) -> pd.DataFrame:
 
 def graph(name: str) -> Graph:
     """The graph of a bundled areal data set."""
-    areal = [one for one in names() if (_FOLDER / f"{one}.adjacency.csv").is_file()]
+    with as_file(_areal_file(name, "adjacency.csv")) as path:
+        return Graph.read(path)
+
+
+def polygons(name: str) -> Any:
+    """Its regions as a GeoDataFrame, with their ids in `region`. It needs the geo extra."""
+    with as_file(_areal_file(name, "geojson")) as path:
+        return read_shapes(path)
+
+
+def _areal_file(name: str, suffix: str) -> Any:
+    areal = [one for one in names() if (_FOLDER / f"{one}.{suffix}").is_file()]
     if name not in areal:
         raise DataError(unknown("areal data set", name, areal))
-    with as_file(_FOLDER / f"{name}.adjacency.csv") as path:
-        return Graph.read(path)
+    return _FOLDER / f"{name}.{suffix}"

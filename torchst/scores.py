@@ -3,9 +3,9 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from torchst.errors import DataError
+from torchst.errors import DataError, check_share
 
-__all__ = ["bias", "coverage", "crps", "mae", "mspe", "rmse"]
+__all__ = ["bias", "coverage", "crps", "interval_score", "mae", "mspe", "pit", "rmse"]
 
 
 def rmse(observed: ArrayLike, predicted: ArrayLike) -> float:
@@ -44,6 +44,26 @@ def coverage(observed: ArrayLike, lower: ArrayLike, upper: ArrayLike) -> float:
     y, low = _observed_rows(observed, lower)
     _, high = _observed_rows(observed, upper)
     return float(np.mean((low <= y) & (y <= high)))
+
+
+def interval_score(observed: ArrayLike, lower: ArrayLike, upper: ArrayLike, level: float = 0.95) -> float:
+    """mean(width + 2 / (1 - level) times the distance outside), for central intervals (Gneiting and
+    Raftery 2007).
+    """
+    check_share("level", level)
+    y, low = _observed_rows(observed, lower)
+    _, high = _observed_rows(observed, upper)
+    return float(np.mean(high - low + 2 / (1 - level) * (np.maximum(low - y, 0) + np.maximum(y - high, 0))))
+
+
+def pit(observed: ArrayLike, draws: ArrayLike, seed: int = 0) -> np.ndarray:
+    """The probability integral transform of each observed row: its rank among the draws (S, N), in (0, 1).
+
+    Ties are broken at random, so calibrated predictions give uniform values, also for counts.
+    """
+    y, sample = _observed_rows(observed, draws, dimensions=2)
+    spread = np.random.default_rng(seed).random(len(y)) * (1 + (sample == y).sum(0))
+    return ((sample < y).sum(0) + spread) / (len(sample) + 1)
 
 
 def _observed_rows(

@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -48,6 +50,11 @@ def read(tmp_path):
         (CLEAN.replace(",\n", ",-9999.0\n"), {"na_values": [-9999]}),
         (CLEAN.replace("-3.25", "\N{MINUS SIGN}3.25"), {}),
         (CLEAN.replace("2020-01-", "2020/1/"), {}),
+        (DAY_FIRST, {}),
+        (re.sub(r"2020-01-(\d\d)", r"01/\1/2020", CLEAN), {}),
+        (re.sub(r"2020-01-(\d\d)", r"\1 Jan 2020", CLEAN), {}),
+        (re.sub(r"2020-01-(\d\d)", r'"January \1, 2020"', CLEAN), {}),
+        (re.sub(r"2020-01-(\d\d)", r"\1.01.2020 00:00", CLEAN), {}),
         (DAY_FIRST, {"date_format": "%d/%m/%Y"}),
     ],
 )
@@ -76,7 +83,9 @@ def test_files_as_people_save_them(read, content, options):
         (CLEAN.replace("-3.25", "west"), "'x' has 'west' in line 4, which is not a number"),
         (CLEAN.replace("-3.25", ""), "'x' is missing in line 4"),
         (CLEAN.replace("01-13", "02-30"), "'2020-02-30' in line 5, which is not a date"),
-        (DAY_FIRST, "'01/01/2020' in line 2.*date_format"),
+        (DAY_FIRST.replace("13/", "12/"), "'02/01/2020' in line 3.*either way round.*date_format"),
+        (DAY_FIRST.replace("02/01", "01/14"), "not a number, or a date spelt like the others"),
+        (DAY_FIRST.replace("/2020", "/20"), "give date_format"),
         ("site;date;x;y\na;1;1,234;2\n", "'1,234' in line 2.*decimal="),
         ("site;date;x;y\na;1;1.234;2,5\n", "'1.234' in line 2.*decimal mark is a comma"),
     ],

@@ -9,8 +9,8 @@ from tests.examples import ROLES
 from tests.models.test_areal import counts
 from tests.solvers.areal_cases import GRAPH
 from torchst.experiment.cli import app
-from torchst.experiment.config import DataSection
 from torchst.experiment.inputs import load_split
+from torchst.experiment.schema import DataSection
 
 CONFIG = """
 [data]

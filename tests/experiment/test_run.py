@@ -80,7 +80,7 @@ def test_a_run_writes_what_python_gives(run, frame, tmp_path):
     assert {name: metrics(out)[name] for name in expected.score()} == pytest.approx(expected.score())
     assert (metrics(out)["solver"], metrics(out)["holdout_rows"]) == ("kronecker", frame.holdout.sum())
     assert f"rmse {expected.score()['rmse']:.4g}" in result.stdout
-    assert (out / "report.html").read_text().count('src="data:image/png') == 3
+    assert (out / "report.html").read_text().count('src="data:image/png') == 7
 
 
 def test_the_resolved_config_repeats_the_run(run, tmp_path):

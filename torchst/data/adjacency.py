@@ -5,7 +5,8 @@ from pathlib import Path
 import pandas as pd
 
 from torchst.data.columns import numbers
-from torchst.data.table import MISSING, read_table
+from torchst.data.files import read_table
+from torchst.data.table import MISSING
 from torchst.data.text import read_text
 from torchst.errors import DataError, listing
 

@@ -9,8 +9,8 @@ import pandas as pd
 
 from torchst.data.columns import column_names, labels, numbers, refuse, require_columns, sorted_labels
 from torchst.data.coordinates import read_positions
+from torchst.data.files import read_table
 from torchst.data.polygons import in_coordinates, is_polygon_file, quadrature, read_polygons
-from torchst.data.table import read_table
 from torchst.errors import DataError, check_count, listing
 
 _AREA = "quadrature_area"

@@ -1,16 +1,19 @@
 """Positions of sites."""
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
 from torchst.data.columns import numbers, refuse, require_complete, where
-from torchst.errors import DataError
+from torchst.errors import DataError, DataWarning, warn
 
 EARTH_RADIUS_KM = 6371.0
 # In block data, positions end in the block's number times this: too small to disturb a search for neighbours.
 BLOCK_UNIT = 2.0**-80
+_DEGREE_WORDS = {"lon", "long", "lng", "longitude", "lat", "latitude", "deg", "degrees"}
+_PLANAR_WORDS = {"km", "m", "cm", "mm", "mi", "ft", "utm", "easting", "northing"}
 
 
 def read_positions(frame: pd.DataFrame, columns: Sequence[str], lonlat: bool) -> np.ndarray:
@@ -30,6 +33,22 @@ def read_positions(frame: pd.DataFrame, columns: Sequence[str], lonlat: bool) ->
     return EARTH_RADIUS_KM * np.column_stack(
         [np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
     )
+
+
+def warn_of_degrees(columns: Sequence[str], positions: np.ndarray) -> None:
+    """Warn of planar coordinates that are named like degrees, or lie in a small patch of their range."""
+    if len(columns) != 2 or np.abs(positions).max() > 360 or np.abs(positions).max(0).min() > 90:
+        return
+    words = {word for name in columns for word in re.split(r"[\W_]+", str(name).lower())}
+    nearest, spread = np.abs(positions).min(0), np.ptp(positions, axis=0)
+    patch = (nearest > np.maximum(spread, 10)).any() and spread.all() and (positions % 1 != 0).any()
+    if words & _DEGREE_WORDS or (patch and not words & _PLANAR_WORDS):
+        warn(
+            f"coords={list(columns)} look like degrees, in which a step east is shorter than one north. If "
+            "they "
+            "are, give them as lonlat=[longitude, latitude]. If not, name them for their unit, as in x_km.",
+            DataWarning,
+        )
 
 
 def require_one_position(

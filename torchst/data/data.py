@@ -1,7 +1,6 @@
 """A long table of space-time observations."""
 
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,11 +8,13 @@ import pandas as pd
 
 from torchst.data.blocks import Blocks
 from torchst.data.columns import LINE, column_names, labels, require_columns
-from torchst.data.coordinates import BLOCK_UNIT, read_positions, require_one_position
+from torchst.data.coordinates import BLOCK_UNIT, read_positions, require_one_position, warn_of_degrees
+from torchst.data.dates import in_zone
 from torchst.data.graph import Graph
 from torchst.data.graph_series import GraphSeries
-from torchst.data.table import read_table
-from torchst.data.times import parse_times
+from torchst.data.reshape import has_geometry, without_geometry
+from torchst.data.sources import Sources
+from torchst.data.times import format_of, parse_times
 from torchst.errors import DataError, listing
 
 
@@ -32,11 +33,12 @@ class Rows(NamedTuple):
         return Rows(self.table.iloc[index], self.times.iloc[index], self.positions[index], sites, replicates)
 
 
-class Data:
+class Data(Sources):
     """A long table with one row for each observation, and the roles of its columns.
 
     Args:
-        frame: The table. It is copied, so later changes to it have no effect.
+        frame: The table. It is copied, so later changes to it have no effect. A GeoDataFrame's points give
+            coordinates that it lacks, and its polygons a graph.
         time: The column of numbers or dates.
         site: The column of site names. Without it, each position is a site.
         coords: The columns of planar coordinates, in any one unit.
@@ -45,7 +47,12 @@ class Data:
             from times to graphs, each of which holds until the next.
         blocks: For averages over areas, instead of coordinates: the blocks that `site` names.
         replicate: The column that labels repeated fields.
-        date_format: A `strftime` pattern, for dates in text that do not start with the year.
+        date_format: A `strftime` pattern, for dates in text that could be read two ways.
+        timezone: The zone of clock times, such as "Europe/Rome". `repeated_hour` settles the hour that
+            occurs twice
+            when summer time ends: the "first", the "second", or each site's two rows "in_order".
+        crs: The coordinate system of `coords`, to which shapes are converted.
+        units: The unit of any columns, for figures.
     """
 
     _only_blocks = True
@@ -62,12 +69,23 @@ class Data:
         blocks: Blocks | None = None,
         replicate: str | None = None,
         date_format: str | None = None,
+        timezone: str | None = None,
+        repeated_hour: str | None = None,
+        crs: Any = None,
+        units: Mapping[str, str] | None = None,
     ) -> None:
         if not isinstance(frame, pd.DataFrame):
             raise DataError(
                 f"Data takes a pandas DataFrame, not {type(frame).__name__}. For a file, use Data.read."
             )
         self.time, self.site, self.replicate, self.date_format = time, site, replicate, date_format
+        self.timezone, self.units = timezone, units and dict(units)
+        if has_geometry(frame):
+            if not (coords or lonlat or graph or blocks):
+                coords, lonlat, graph = _geometry_of(frame, site, crs)
+            crs = crs or (frame.crs if coords and not set(coords) <= set(frame.columns) else None)
+            frame = without_geometry(frame, column_names(coords or lonlat) or (), bool(lonlat), crs)
+        self.crs = crs if isinstance(crs, str | int | None) else crs.to_wkt()
         self.graph, self.blocks = GraphSeries(graph) if isinstance(graph, Mapping) else graph, blocks
         if blocks is not None:
             if (
@@ -94,51 +112,13 @@ class Data:
         require_columns(
             frame, [*axes[: 1 if blocks else None], *(name for name in (site, replicate) if name is not None)]
         )
-        self._rows = self._check(frame.copy(), self._only_blocks)
-
-    @classmethod
-    def read(
-        cls,
-        path: str | Path,
-        *,
-        time: str,
-        site: str | None = None,
-        coords: Sequence[str] | None = None,
-        lonlat: Sequence[str] | None = None,
-        graph: Graph | Mapping[Any, Graph] | None = None,
-        blocks: Blocks | None = None,
-        replicate: str | None = None,
-        date_format: str | None = None,
-        encoding: str | None = None,
-        decimal: str | None = None,
-        na_values: Sequence[str | float] = (),
-    ) -> "Data":
-        """Read a CSV or other delimited file. Site and replicate labels stay text.
-
-        `encoding` is needed for code pages, `decimal` where 1,234 is ambiguous, and `na_values` for
-        markers of missing values beyond an empty cell, NA, N/A, NaN and NULL.
-        """
-        text = [name for name in (site, replicate) if name is not None]
-        expected = [time, *text, *(column_names(coords) or ()), *(column_names(lonlat) or ())]
-        frame = read_table(
-            path,
-            expected,
-            [time, *text] if date_format else text,
-            encoding=encoding,
-            decimal=decimal,
-            na_values=na_values,
-        )
-        return cls(
-            frame,
-            time=time,
-            site=site,
-            coords=coords,
-            lonlat=lonlat,
-            graph=graph,
-            blocks=blocks,
-            replicate=replicate,
-            date_format=date_format,
-        )
+        frame, self.date_format = frame.copy(), date_format or format_of(frame[time])
+        if timezone is not None:
+            keys = [frame[name] for name in (site, replicate, *self.position_columns) if name in frame]
+            frame[time] = in_zone(parse_times(frame[time], self.date_format), timezone, repeated_hour, keys)
+        self._rows = self._check(frame, self._only_blocks)
+        if self.coords and not (self.crs or blocks):
+            warn_of_degrees(self.coords, self._rows.positions)
 
     @property
     def frame(self) -> pd.DataFrame:
@@ -154,8 +134,13 @@ class Data:
     def roles(self) -> dict[str, Any]:
         """The keywords that make the same kind of data from another table: `Data(frame, **data.roles)`."""
         places = ("blocks",) if self.blocks else ("coords", "lonlat", "graph")
-        names = ("time", "site", *places, "replicate", "date_format")
+        names = ("time", "site", *places, "replicate", "date_format", "timezone", "crs", "units")
         return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
+
+    def label(self, column: str) -> str:
+        """A column's name, with its unit if it has one."""
+        unit = (self.units or {}).get(column) or ("degrees" if column in (self.lonlat or ()) else None)
+        return f"{column} ({unit})" if unit else column
 
     def __len__(self) -> int:
         return len(self._rows.table)
@@ -170,6 +155,9 @@ class Data:
         if not isinstance(frame, pd.DataFrame):
             raise DataError(f"The rows must be a pandas DataFrame, not {type(frame).__name__}.")
         columns = list(self.position_columns)
+        if has_geometry(frame):
+            from_points = columns if (frame.geom_type == "Point").all() else []
+            frame = without_geometry(frame, from_points, bool(self.lonlat), self.crs)
         if self.graph is not None or (self.blocks and self.site in frame):
             require_columns(frame, [self.time, str(self.site)])
             return self._check(frame)
@@ -200,7 +188,7 @@ class Data:
     def _check(self, frame: pd.DataFrame, only_blocks: bool = False) -> Rows:
         if frame.empty:
             raise DataError("The table has no rows.")
-        times = parse_times(frame[self.time], self.date_format)
+        times = self._times(frame[self.time])
         if self.blocks:
             frame, positions = self._in_blocks(self.blocks, frame, only_blocks)
         elif self.graph is None:
@@ -216,6 +204,10 @@ class Data:
         if sites is not None:
             require_one_position(frame, self.position_columns, sites, positions)
         return Rows(frame, times, positions, sites, replicates)
+
+    def _times(self, column: pd.Series) -> pd.Series:
+        times = parse_times(column, self.date_format)
+        return times if self.timezone is None else in_zone(times, self.timezone, None, [])
 
     def _in_blocks(
         self, blocks: Blocks, frame: pd.DataFrame, only_blocks: bool
@@ -244,3 +236,18 @@ class Data:
 def user_frame(table: pd.DataFrame) -> pd.DataFrame:
     """A copy of a table, without the line numbers that only messages need."""
     return table.reset_index(drop=True) if table.index.name == LINE else table.copy()
+
+
+def _geometry_of(shapes: Any, site: str | None, crs: Any) -> tuple[Any, Any, Graph | None]:
+    """coords, lonlat and graph, for a GeoDataFrame that is given none of them."""
+    if not (shapes.geom_type == "Point").all() and site is not None:
+        require_columns(shapes, [site])
+        return None, None, Graph.from_polygons(shapes.drop_duplicates(site), site)
+    degrees = crs is None and shapes.crs is not None and shapes.crs.is_geographic
+    names = ("lon", "lat") if degrees else ("x", "y")
+    if any(name in shapes for name in names):
+        raise DataError(
+            f"The table has a geometry, and also a column among {listing(names)}. Say which to use: give "
+            "those columns as coords or lonlat, or give two new names for the geometry's."
+        )
+    return (None, names, None) if degrees else (names, None, None)

@@ -72,7 +72,7 @@ class Design:
         self.replicates = [] if rows.replicates is None else sorted_labels(rows.replicates)
         _, order, self.layout = self.locate(rows, tie_break=response[seen])
         self.observed = Located(data._rows, seen[order], self.layout)
-        table, factors = self._covariate_table(self.observed.rows), (data.site, data.replicate)
+        table, factors = self.covariate_table(self.observed.rows), (data.site, data.replicate)
         self.covariates = Covariates(formula, table, factors)
         self.effect_covariates = {name: Covariates(terms, table, factors) for name, terms in effects.items()}
         for name, covariates in self.effect_covariates.items():
@@ -120,13 +120,13 @@ class Design:
 
     def encode(self, rows: Rows) -> tuple[Tensor, Tensor]:
         """The design matrix (M, p) and offset (M,) of other rows."""
-        matrix, offset = self.covariates.encode(self._covariate_table(rows))
+        matrix, offset = self.covariates.encode(self.covariate_table(rows))
         return self.tensor(matrix), self.tensor(offset)
 
     def with_covariates(self, located: Located, effects: Collection[str]) -> Layout:
         """The rows' layout, with the covariates that those effects multiply."""
         names = [name for name in effects if name in self.effect_covariates]
-        table = self._covariate_table(located.rows) if names else None
+        table = self.covariate_table(located.rows) if names else None
         return replace(
             located.layout,
             covariates={name: self.tensor(self.effect_covariates[name].encode(table)[0]) for name in names}
@@ -160,7 +160,7 @@ class Design:
         at = dict(zip(map(bytes, fitted.positions), pd.Index(names).get_indexer(fitted.sites), strict=True))
         return names, self.tensor(np.array([at.get(bytes(position), -1) for position in rows.positions]))
 
-    def _covariate_table(self, rows: Rows) -> pd.DataFrame:
+    def covariate_table(self, rows: Rows) -> pd.DataFrame:
         """The table, with the time column as steps, so that a trend in time is a plain term."""
         if pd.api.types.is_numeric_dtype(rows.table[self.data.time]):
             return rows.table

@@ -2,33 +2,33 @@
 
 import csv
 import io
+import re
 from collections.abc import Collection, Sequence
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from torchst.data.columns import LINE, parse_numbers, refuse
-from torchst.data.text import read_text
 from torchst.errors import DataError
 
 _DELIMITERS = ",;\t|"
 _HEADER_SEARCH_LINES = 100
 MISSING = {"na", "n/a", "nan", "null", "#n/a", "<na>"}
+# Spreadsheets run text that starts so, unless an apostrophe comes first.
+FORMULA_START = r"[-=+@\t\r]"
 _COMMA_NUMBER = r"[-+]?\d*,\d+(?:[eE][-+]?\d+)?"
 _POINT_NUMBER = r"[-+]?\d*\.\d+(?:[eE][-+]?\d+)?"
 _MAYBE_THOUSANDS = r"[-+]?[1-9]\d{0,2}[.,]\d{3}"
 
 
-def read_table(
-    path: str | Path,
+def parse_table(
+    text: str,
+    path: str,
     expected: Collection[str],
-    text_columns: Collection[str] | None = (),
-    *,
-    encoding: str | None = None,
-    decimal: str | None = None,
-    na_values: Sequence[str | float] = (),
-    unnamed_first: bool = False,
+    text_columns: Collection[str] | None,
+    decimal: str | None,
+    markers: Sequence[str | float],
+    unnamed_first: bool,
 ) -> pd.DataFrame:
     """A table indexed by line number. Its header is the first line with most of the `expected` names.
 
@@ -37,7 +37,6 @@ def read_table(
     """
     if decimal not in (None, ".", ","):
         raise DataError(f"decimal must be '.' or ',', not {decimal!r}.")
-    text = read_text(path, encoding, remedy=", or give its encoding, such as encoding='cp1252'")
     cells, delimiter = _split(text, expected, str(path))
     cells = cells.loc[
         :,
@@ -48,7 +47,6 @@ def read_table(
     text_columns = names if text_columns is None else text_columns
     values = [cells.iloc[:, i] for i, name in enumerate(names) if name not in text_columns]
     decimal = decimal or ("." if delimiter == "," else _decimal_mark(values))
-    markers = [na_values] if isinstance(na_values, str | int | float) else na_values
     columns = [
         cells.iloc[:, i].mask(cells.iloc[:, i] == "")
         if name in text_columns
@@ -67,13 +65,13 @@ def _split(text: str, expected: Collection[str], path: str) -> tuple[pd.DataFram
         reader = csv.reader(
             io.StringIO(text.split("\n", skipped)[-1]), delimiter=delimiter, skipinitialspace=True
         )
-        header = [name.strip() for name in next(reader)]
+        header = [_unguarded(name.strip()) for name in next(reader)]
         width = len(header)
         while width and not header[width - 1]:
             width -= 1
         rows = {}
         for fields in reader:
-            row = [field.strip(" \t\n\0\u200b\u3000") for field in fields]
+            row = [_unguarded(field.strip(" \t\n\0\u200b\u3000")) for field in fields]
             if not any(row) or row == header:
                 continue
             if len(row) < width or any(row[len(header) :]):
@@ -88,6 +86,10 @@ def _split(text: str, expected: Collection[str], path: str) -> tuple[pd.DataFram
         raise DataError(f"{path!r} has a header but no rows.")
     cells = pd.DataFrame(list(rows.values()), index=pd.Index(list(rows), name=LINE), columns=header[:width])
     return cells, delimiter
+
+
+def _unguarded(field: str) -> str:
+    return field[1:] if field[:1] == "'" and re.match(FORMULA_START, field[1:]) else field
 
 
 def _find_header(text: str, expected: Collection[str]) -> tuple[int, str]:

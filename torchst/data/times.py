@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from torchst.data.columns import label, numbers, parse_numbers, refuse, require_complete
+from torchst.data.dates import infer_format
 from torchst.errors import DataError, DataWarning, warn
 
 _FIXED_UNITS = {"weeks": pd.Timedelta(days=7), "days": pd.Timedelta(days=1), "hours": pd.Timedelta(hours=1)}
@@ -17,7 +18,7 @@ _HAS_OFFSET = r".*\d:\d\d(?::\d\d(?:\.\d+)?)?\s*(?:Z|[-+]\d\d(?::?\d\d)?)"
 
 
 def parse_times(column: pd.Series, date_format: str | None = None) -> pd.Series:
-    """Floats or timestamps. Text must be numbers, dates with the year first, or follow `date_format`."""
+    """Floats or timestamps. Dates in text that can be read two ways need `date_format`."""
     require_complete(column)
     if isinstance(column.dtype, pd.CategoricalDtype):
         column = column.astype(column.dtype.categories.dtype)
@@ -30,9 +31,9 @@ def parse_times(column: pd.Series, date_format: str | None = None) -> pd.Series:
     if date_format is None and np.mean(np.isnan(parse_numbers(column))) < 0.5:
         return _numeric_times(column)
     text = column.astype(str).str.strip()
-    if date_format is None:
-        remedy = "Write dates as 2020-12-31, or give date_format, such as '%d/%m/%Y'."
-        refuse(column, ~text.str.fullmatch(_YEAR_FIRST), "which is not a number or a year-first date", remedy)
+    if date_format and not date_format.startswith("%Y") and text.str.fullmatch(_YEAR_FIRST).all():
+        date_format = None  # New rows may always put the year first.
+    date_format = date_format or format_of(column)
     zoned = text.str.fullmatch(_HAS_OFFSET)
     if zoned.any():
         refuse(column, ~zoned, "which has no UTC offset although other rows have one")
@@ -42,6 +43,20 @@ def parse_times(column: pd.Series, date_format: str | None = None) -> pd.Series:
         raise DataError(f"Column {column.name!r} cannot be read as dates: {error}") from error
     refuse(column, dates.isna(), "which is not a date" + (f" like {date_format!r}" if date_format else ""))
     return _on_local_clock(text, dates, date_format) if zoned.any() else dates
+
+
+def format_of(column: pd.Series) -> str | None:
+    """The pattern of dates in text that mostly do not start with the year. Other times need none."""
+    if not (pd.api.types.is_string_dtype(column.dtype) or isinstance(column.dtype, pd.CategoricalDtype)):
+        return None
+    distinct = pd.Series(column.dropna().unique()).astype(str).str.strip()
+    if not len(distinct) or np.mean(np.isnan(parse_numbers(distinct))) < 0.5:
+        return None
+    if distinct.str.fullmatch(_YEAR_FIRST).mean() < 0.5:
+        return infer_format(column.dropna())
+    plain = column.isna() | column.astype(str).str.strip().str.fullmatch(_YEAR_FIRST)
+    refuse(column, ~plain, "which is not a year-first date like the others")
+    return None
 
 
 def _on_local_clock(text: pd.Series, instants: pd.Series, date_format: str | None) -> pd.Series:

@@ -1,5 +1,8 @@
-"""Criteria for comparing models. Lower is better for each."""
+"""Criteria, cross-validation and checks."""
 
+from torchst.evaluate.checks import PredictiveCheck, predictive_check
+from torchst.evaluate.comparison import compare
+from torchst.evaluate.criteria import CRITERIA as CRITERIA
 from torchst.evaluate.criteria import (
     dawid_sebastiani,
     dic,
@@ -8,17 +11,21 @@ from torchst.evaluate.criteria import (
     pointwise_log_likelihood,
     waic,
 )
+from torchst.evaluate.cross_validation import CrossValidation, cross_validate
 from torchst.evaluate.holdout import credible_regions, prediction_errors
 
-CRITERIA = {criterion.__name__: criterion for criterion in (dic, waic, loo, gelfand_ghosh, dawid_sebastiani)}
-
 __all__ = [
+    "CrossValidation",
+    "PredictiveCheck",
+    "compare",
     "credible_regions",
+    "cross_validate",
     "dawid_sebastiani",
     "dic",
     "gelfand_ghosh",
     "loo",
     "pointwise_log_likelihood",
     "prediction_errors",
+    "predictive_check",
     "waic",
 ]

@@ -36,7 +36,7 @@ def dic(fit: Fit, *, draws: int = DEFAULT_DRAWS, seed: int = 0, marginal: bool |
     noise.
     """
     _check(fit, draws)
-    if marginal or _is_noiseless(fit):
+    if marginal or is_noiseless(fit):
         return _marginal_dic(fit, draws, marginal)
     problem = fit._problem
     y, deviance, mean = problem.design.response, 0.0, torch.zeros_like(problem.design.response)
@@ -105,6 +105,19 @@ def loo(fit: Fit, *, draws: int = DEFAULT_DRAWS, seed: int = 0) -> pd.Series:
     )
 
 
+CRITERIA = {criterion.__name__: criterion for criterion in (dic, waic, loo, gelfand_ghosh, dawid_sebastiani)}
+
+
+# Each criterion's own figure, and the others that a comparison shows.
+MAIN_FIGURES = {
+    "dic": ("dic", "p_d"),
+    "waic": ("waic", "p_waic"),
+    "loo": ("looic", "p_loo", "unreliable_rows"),
+    "gelfand_ghosh": ("d",),
+    "dawid_sebastiani": ("score",),
+}
+
+
 def pointwise_log_likelihood(fit: Fit, *, draws: int = DEFAULT_DRAWS, seed: int = 0) -> np.ndarray:
     """log p(y | draw), shape (draws, N), for the rows with a response in the order of the table."""
     _check(fit, draws)
@@ -113,7 +126,7 @@ def pointwise_log_likelihood(fit: Fit, *, draws: int = DEFAULT_DRAWS, seed: int 
         fit._problem.design.response,
         np.argsort(fit._problem.design.observed.order),
     )
-    if _is_noiseless(fit):
+    if is_noiseless(fit):
         found = [law.log_prob(y) for law in _given_neighbours(fit, draws, seed)]
     else:
         found = [observation.log_prob(y, x, values) for values, x in linear_predictors(fit, draws, seed)]
@@ -127,18 +140,14 @@ def _replicate_errors(fit: Fit, draws: int, seed: int) -> tuple[Tensor, Tensor]:
     y, observation = fit._problem.design.response, fit._problem.observation
     error, square = torch.zeros_like(y), torch.zeros_like(y)
     laws = (observation.distribution(x, values) for values, x in linear_predictors(fit, draws, seed))
-    for law in _given_neighbours(fit, draws, seed) if _is_noiseless(fit) else laws:
+    for law in _given_neighbours(fit, draws, seed) if is_noiseless(fit) else laws:
         error += (law.mean - y).sum((0, 1)) / draws
         square += ((law.mean - y).square() + law.variance).sum((0, 1)) / draws
     if not square.isfinite().all():
         raise ModelError(
             "This criterion needs a finite variance, which the fitted likelihood lacks. Use waic."
         )
-    known = square > 0  # A binomial of no trials says nothing.
-    if observation.suppressed is not None:
-        known[observation.suppressed] = False
-    if observation.pools:
-        known &= observation.pools.first
+    known = observation.known(y) & (square > 0)  # A binomial of no trials says nothing.
     return error[known], (square - error.square())[known]
 
 
@@ -159,7 +168,7 @@ def _check(fit: Fit, draws: int) -> None:
         raise ModelError(CERTAIN_MODE)
 
 
-def _is_noiseless(fit: Fit) -> bool:
+def is_noiseless(fit: Fit) -> bool:
     return fit.model._integrates and not fit._draws["noise.variance"].any()
 
 
@@ -191,6 +200,6 @@ def _given_neighbours(fit: Fit, draws: int, seed: int) -> Iterator[Normal]:
         )
     generator = Run.seeded(seed, problem.device, stream="prediction").generator
     for some in batches(fit._values(draws), problem.batch_size):
-        residual = design.response - design.offset - problem.stack_coefficients(some) @ design.matrix.mT
+        residual = design.response - problem.fixed_part(some)
         error, variance = solver.given_neighbours(some, residual[:, None], generator)
         yield Normal(design.response - error, variance.sqrt(), validate_args=False)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import torch
 
 from torchst import areal, models
 from torchst.data.columns import (
@@ -17,8 +18,10 @@ from torchst.data.columns import (
 )
 from torchst.data.data import Data
 from torchst.errors import ConfigError, DataError, DataWarning, unknown, warn
-from torchst.experiment.config import Config, DataSection, GraphFile, ModelSection
+from torchst.evaluate.cross_validation import masked
+from torchst.experiment.schema import Config, DataSection, GraphFile, ModelSection
 from torchst.experiment.sources import read_blocks, read_data, read_graph, read_rates
+from torchst.inference.target import Run, seeded_from
 from torchst.model import Exposure, Model
 from torchst.model.module_spec import build_argument
 from torchst.model.predictor import Predictor
@@ -41,7 +44,8 @@ def build_model(config: Config) -> Model:
     usual = list(sys.path)
     sys.path[:0] = config.python_path
     try:
-        return _model(config.model, config.data)
+        with seeded_from(Run.seeded(config.seed, torch.device("cpu"), stream="modules").generator):
+            return _model(config.model, config.data)
     finally:
         sys.path[:] = usual
 
@@ -68,7 +72,9 @@ def _model(section: ModelSection, data: DataSection) -> Model:
             )
         except TypeError as error:
             raise ConfigError(f"In [model.options]: {error}.") from error
-        arguments = {key: getattr(named, key) for key in arguments}
+        arguments = {key: getattr(named, key) for key in arguments if key != "mean"} | {
+            "mean": arguments["mean"]
+        }
     for name in exposures.keys() & arguments["effects"].keys():
         raise ConfigError(f"{name!r} names both an exposure and an effect.")
     arguments["effects"] = exposures | dict(arguments["effects"])
@@ -95,10 +101,10 @@ def load_split(section: DataSection, model: Model) -> Split:
     require_columns(table, [response, *model._columns])
     observed = numbers(table[response])
     if marks is not None:
-        # A suppressed count is information, so the holdout hides it too; and it has no value to score.
+        # A suppressed count has no value to score.
         require_columns(table, [marks])
         observed = np.where(flags(table[marks]), np.nan, observed)
-        table = table.assign(**{response: observed, marks: flags(table[marks]) & ~chosen})
+        table = table.assign(**{response: observed})
     missing = np.isnan(observed)
     held_out = chosen & ~missing
     if (section.holdout or section.holdout_sites is not None) and not held_out.any():
@@ -113,8 +119,9 @@ def load_split(section: DataSection, model: Model) -> Split:
             f"{incomplete.sum()} rows lack both the response and a covariate, and are not predicted.",
             DataWarning,
         )
-    masked = table.assign(**{response: np.where(held_out, np.nan, observed)})
-    return Split(Data(masked, **data.roles), table[held_out | missing & ~incomplete], table)
+    return Split(
+        Data(masked(model, table, chosen), **data.roles), table[held_out | missing & ~incomplete], table
+    )
 
 
 def predictable(problem: Problem, unseen: pd.DataFrame) -> pd.DataFrame:

@@ -6,7 +6,7 @@ import pandas as pd
 
 from torchst import evaluate
 from torchst.errors import ConfigError
-from torchst.experiment.config import DataSection, OutputSection
+from torchst.experiment.schema import DataSection, OutputSection
 from torchst.experiment.sources import read_blocks, read_rows
 from torchst.model import Fit, Prediction
 
@@ -58,5 +58,5 @@ def _at_rows(fit: Fit, kind: str, rows: pd.DataFrame, options: dict[str, Any]) -
 def require_free_name(name: str, taken: tuple[str, ...]) -> None:
     if f"{name.lower()}.csv" in taken or not name.replace("-", "_").isidentifier():
         raise ConfigError(
-            f"The output {name!r} needs another name: one word, not 'summary' or 'predictions'."
+            f"The output {name!r} needs another name: one word that no other file of the run has."
         )

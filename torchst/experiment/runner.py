@@ -5,110 +5,161 @@ import math
 import platform
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import tomli_w
 
 from torchst import __version__, evaluate
+from torchst.data.writing import as_csv, write_text
 from torchst.errors import ConfigError, StorageError, check_count, listing, unknown
-from torchst.experiment.config import Config
+from torchst.evaluate.cross_validation import split
 from torchst.experiment.inputs import build_model, load_split, predictable
 from torchst.experiment.outputs import require_free_name, tabulate_output
 from torchst.experiment.report import render_report
+from torchst.experiment.schema import Config
+from torchst.experiment.sources import read_map
 from torchst.inference.diagnostics import QUANTILES
 from torchst.inference.importance import LEAST_DRAWS
 from torchst.inference.methods import with_defaults
-from torchst.model import Fit
+from torchst.model import Fit, Prediction
 from torchst.model.fitting import starting_fit
 from torchst.model.problem import CERTAIN_MODE
-from torchst.model.storage import whole_file
 
 OUTPUTS = ("fit.nc", "config.toml", "summary.csv", "predictions.csv", "metrics.json", "report.html")
 SCORES = ("rmse", "mae", "crps", "coverage95")
+_FOLDS = "cross_validation.csv"
 _LIBRARIES = ("torch", "gpytorch", "pyro-ppl", "numpy", "pandas")
 _MOST_PRINTED_ROWS = 30
 
 
 def run_experiment(config: Config, out: Path, progress: bool = True) -> str:
     """Write `OUTPUTS` into the folder, and return an account for the terminal."""
-    out = out.expanduser()
-    for name in config.outputs:
-        require_free_name(name, OUTPUTS)
-    taken = [
-        name for name in (*OUTPUTS, *(f"{name}.csv" for name in config.outputs)) if (out / name).exists()
-    ]
+    return _account(*Experiment(config, out).run(progress), out)
+
+
+def require_empty(out: Path, names: Sequence[str]) -> None:
+    taken = [name for name in names if (out / name).exists()]
     if taken:
         raise StorageError(
             f"The folder {str(out)!r} already holds a run ({listing(taken)}). Choose another --out."
         )
-    timings: dict[str, float] = {}
-    inference = config.inference
-    with _timed(timings, "setup"):
-        options = with_defaults(inference.method, inference.model_extra or {})
-        for name in set(config.evaluation.criteria) - set(evaluate.CRITERIA):
-            raise ConfigError(unknown("criterion", name, evaluate.CRITERIA))
-        model = build_model(config)
-        training, unseen, whole = load_split(config.data, model)
-        # Whatever can be refused is refused now, and not after a long fit.
-        problem = model._bind(training, inference.solver, inference.device)
-        problem.solver_name  # noqa: B018
-        if config.evaluation.criteria and inference.method == "map" and problem.samples_predictor:
-            raise ConfigError(CERTAIN_MODE)
-        if "loo" in config.evaluation.criteria:
-            check_count("prediction.draws", config.prediction.draws, LEAST_DRAWS)
-        unseen = predictable(problem, unseen)
-        for output in config.outputs.values():
-            tabulate_output(starting_fit(model, problem), output, config.data, whole, draws=2, seed=0)
-        _make_folder(out)
-    with _timed(timings, "fit"):
-        fit = model.fit(
-            training,
-            inference.method,
-            seed=config.seed,
-            solver=inference.solver,
-            device=inference.device,
-            progress=progress,
-            **options,
-        )
-    fit.save(out / "fit.nc")
-    resolved = config.model_dump(exclude_none=True)
-    resolved["inference"] |= options
-    _write(out / "config.toml", tomli_w.dumps(resolved))
-    _write(out / "summary.csv", fit.summary().to_csv())
 
-    prediction, scores = None, dict.fromkeys(SCORES)
-    held_out = int(unseen[model._formula.response.column].notna().sum())
-    with _timed(timings, "predict"):
-        if len(unseen):
-            prediction = fit.predict(
-                unseen, draws=config.prediction.draws, seed=config.seed, joint=False, progress=progress
-            )
-            scores |= prediction.score() if held_out else {}
-    table = (
-        prediction.to_frame()
-        if prediction
-        else pd.DataFrame(columns=[*unseen.columns, "mean", "sd", *QUANTILES])
-    )
-    _write(out / "predictions.csv", table.to_csv(index=False))
-    with _timed(timings, "evaluate"):
-        options = {"draws": config.prediction.draws, "seed": config.seed}
-        criteria = {
-            name: evaluate.CRITERIA[name](fit, **options).to_dict() for name in config.evaluation.criteria
+
+class Experiment:
+    """Making one refuses whatever can be refused, so that nothing fails after a long fit."""
+
+    def __init__(self, config: Config, out: Path) -> None:
+        self._config, self._out = config, out.expanduser()
+        self._timings: dict[str, float] = {}
+        for name in config.outputs:
+            require_free_name(name, (*OUTPUTS, _FOLDS))
+        require_empty(self._out, [*OUTPUTS, _FOLDS, *(f"{name}.csv" for name in config.outputs)])
+        inference, evaluation = config.inference, config.evaluation
+        with self._timed("setup"):
+            self._options = with_defaults(inference.method, inference.model_extra or {})
+            for name in set(evaluation.criteria) - set(evaluate.CRITERIA):
+                raise ConfigError(unknown("criterion", name, evaluate.CRITERIA))
+            self._model = model = build_model(config)
+            self._training, unseen, self._table = load_split(config.data, model)
+            problem = model._bind(self._training, inference.solver, inference.device)
+            problem.solver_name  # noqa: B018
+            if evaluation.criteria and inference.method == "map" and problem.samples_predictor:
+                raise ConfigError(CERTAIN_MODE)
+            if "loo" in evaluation.criteria:
+                check_count("prediction.draws", config.prediction.draws, LEAST_DRAWS)
+            if folds := evaluation.cross_validation:
+                with_defaults(folds.method or inference.method, {})
+                next(
+                    split(
+                        model, self._training, folds.by, folds.folds, folds.buffer, folds.horizon, config.seed
+                    )
+                )
+            self._unseen, self._polygons = predictable(problem, unseen), read_map(config.data)
+            for output in config.outputs.values():
+                tabulate_output(
+                    starting_fit(model, problem), output, config.data, self._table, draws=2, seed=0
+                )
+
+    def run(self, progress: bool) -> tuple[Fit, dict[str, Any]]:
+        config, out = self._config, self._out
+        _make_folder(out)
+        common: dict[str, Any] = {
+            "seed": config.seed,
+            "solver": config.inference.solver,
+            "device": config.inference.device,
+            "progress": progress,
         }
-        for name, output in config.outputs.items():
-            _write(
-                out / f"{name}.csv",
-                tabulate_output(fit, output, config.data, whole, **options).to_csv(index=False),
-            )
-    metrics = scores | {"criteria": criteria} | _facts(fit, held_out, config.seed, timings)
-    _write(out / "metrics.json", json.dumps(_finite(metrics), indent=2) + "\n")
-    _write(out / "report.html", render_report(fit, prediction if held_out else None, metrics))
-    return _account(fit, metrics, out)
+        with self._timed("fit"):
+            fit = self._model.fit(self._training, config.inference.method, **common, **self._options)
+        fit.save(out / "fit.nc")
+        resolved = config.model_dump(exclude_none=True)
+        resolved["inference"] |= self._options
+        write_text(out / "config.toml", tomli_w.dumps(resolved))
+        write_text(out / "summary.csv", as_csv(fit.summary(), index=True))
+        options: dict[str, Any] = {"draws": config.prediction.draws, "seed": config.seed}
+        with self._timed("predict"):
+            prediction = self._predict(fit, progress, options)
+        held_out = int(np.isfinite(prediction.observed()).sum()) if prediction else 0
+        with self._timed("evaluate"):
+            criteria = {
+                name: evaluate.CRITERIA[name](fit, **options).to_dict() for name in config.evaluation.criteria
+            }
+            for name, output in config.outputs.items():
+                write_text(
+                    out / f"{name}.csv",
+                    as_csv(tabulate_output(fit, output, config.data, self._table, **options)),
+                )
+            folds = self._cross_validate(common)
+        metrics = {
+            **(prediction.score() if prediction and held_out else dict.fromkeys(SCORES)),
+            "criteria": criteria,
+            "cross_validation": folds.scores.loc["all"].to_dict() if folds else {},
+            **_facts(fit, held_out, config.seed, self._timings),
+        }
+        metrics["warnings"] += folds.warnings if folds else []
+        write_text(out / "metrics.json", json.dumps(_finite(metrics), indent=2) + "\n")
+        write_text(
+            out / "report.html",
+            render_report(fit, prediction if held_out else None, metrics, folds, self._polygons),
+        )
+        return fit, metrics
+
+    def _predict(self, fit: Fit, progress: bool, options: dict[str, Any]) -> Prediction | None:
+        rows = self._unseen
+        prediction = fit.predict(rows, joint=False, progress=progress, **options) if len(rows) else None
+        table = (
+            prediction.to_frame()
+            if prediction
+            else pd.DataFrame(columns=[*rows.columns, "mean", "sd", *QUANTILES])
+        )
+        write_text(self._out / "predictions.csv", as_csv(table))
+        return prediction
+
+    def _cross_validate(self, common: dict[str, Any]) -> evaluate.CrossValidation | None:
+        config, asked = self._config, self._config.evaluation.cross_validation
+        if asked is None:
+            return None
+        same = asked.method in (None, config.inference.method)
+        options: dict[str, Any] = asked.model_dump(exclude_none=True) | (
+            {"method": config.inference.method, **self._options} if same else {}
+        )
+        folds = evaluate.cross_validate(
+            self._model, self._training, prediction_draws=config.prediction.draws, **common, **options
+        )
+        write_text(self._out / _FOLDS, as_csv(folds.to_frame()))
+        return folds
+
+    @contextmanager
+    def _timed(self, stage: str) -> Iterator[None]:
+        start = time.perf_counter()
+        yield
+        self._timings[stage] = round(time.perf_counter() - start, 3)
 
 
 def _facts(fit: Fit, held_out: int, seed: int, timings: dict[str, float]) -> dict[str, Any]:
@@ -137,6 +188,8 @@ def _account(fit: Fit, metrics: dict[str, Any], out: Path) -> str:
     if metrics["holdout_rows"]:
         scores = "  ".join(f"{name} {metrics[name]:.4g}" for name in SCORES)
         lines.append(f"Scores on {metrics['holdout_rows']:,} held-out values:  {scores}")
+    if folds := metrics["cross_validation"]:
+        lines.append("Cross-validation:  " + "  ".join(f"{name} {folds[name]:.4g}" for name in SCORES))
     return "\n".join([*lines, f"Report: {out / 'report.html'}"])
 
 
@@ -153,15 +206,3 @@ def _make_folder(out: Path) -> None:
         tempfile.TemporaryFile(dir=out).close()
     except OSError as error:
         raise StorageError(f"Cannot use {str(out)!r} as the output folder: {error.strerror}.") from error
-
-
-def _write(path: Path, text: str) -> None:
-    with whole_file(path) as partial:
-        partial.write_text(text, encoding="utf-8", newline="")
-
-
-@contextmanager
-def _timed(timings: dict[str, float], stage: str) -> Iterator[None]:
-    start = time.perf_counter()
-    yield
-    timings[stage] = round(time.perf_counter() - start, 3)

@@ -1,6 +1,7 @@
 """The files that a config names."""
 
 from collections.abc import Sequence
+from importlib.util import find_spec
 from typing import Any
 
 import pandas as pd
@@ -9,13 +10,24 @@ from torchst import datasets
 from torchst.data.blocks import Blocks
 from torchst.data.columns import column_names, numbers, require_columns
 from torchst.data.data import Data
+from torchst.data.files import read_table
 from torchst.data.graph import Graph
-from torchst.data.polygons import is_polygon_file
-from torchst.data.table import read_table
+from torchst.data.polygons import is_polygon_file, read_polygons
 from torchst.errors import ConfigError, DataError
-from torchst.experiment.config import BlocksFile, DataSection, GraphFile
+from torchst.experiment.schema import FILE_KEYS, BlocksFile, DataSection, GraphFile
 
-_ROLES = {"time", "site", "coords", "lonlat", "replicate", "date_format"}
+_ROLES = {
+    "time",
+    "site",
+    "coords",
+    "lonlat",
+    "replicate",
+    "date_format",
+    "timezone",
+    "repeated_hour",
+    "crs",
+    "units",
+}
 _READING = {"encoding", "decimal", "na_values"}
 
 
@@ -31,7 +43,9 @@ def read_data(section: DataSection) -> Data:
     elif section.dataset and not (section.coords or section.lonlat):
         roles["graph"] = datasets.graph(section.dataset)
     if section.path:
-        return Data.read(section.path, **roles, **_reading(section))
+        return Data.read(
+            section.path, **roles, **section.model_dump(include=set(FILE_KEYS), exclude_none=True)
+        )
     return Data(datasets.load(str(section.dataset)), **roles)
 
 
@@ -43,10 +57,26 @@ def read_graph(file: GraphFile, section: DataSection) -> Graph:
     return Graph.read(file.path, encoding=section.encoding)
 
 
+def read_map(section: DataSection) -> Any:
+    """The regions' polygons for figures, with their ids in the site column; or None."""
+    file = section.graph if section.graph and is_polygon_file(section.graph.path) else None
+    if section.polygons or file:
+        shapes = read_polygons(section.polygons or (file and file.path), (file and file.id) or section.site)
+    elif (
+        section.dataset and not (section.coords or section.lonlat or section.graph) and find_spec("geopandas")
+    ):
+        shapes = read_polygons(datasets.polygons(section.dataset), "region")
+    else:
+        return None
+    return shapes.geometry.rename_axis(section.site).reset_index()
+
+
 def read_blocks(file: BlocksFile, like: Data | DataSection, id: str | None = None) -> Blocks:
     """Blocks in the coordinates of some data. `id` is the default column of their names."""
-    options: dict[str, Any] = {"id": id, "coords": like.coords, "lonlat": like.lonlat} | file.model_dump(
-        exclude_none=True
+    options: dict[str, Any] = (
+        {"id": id, "coords": like.coords, "lonlat": like.lonlat}
+        | ({"crs": like.crs} if is_polygon_file(file.path) else {})
+        | file.model_dump(exclude_none=True)
     )
     if options["id"] is None:
         raise ConfigError(f"The blocks in {file.path!r} need `id`, the column that names them.")

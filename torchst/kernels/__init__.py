@@ -11,7 +11,7 @@ from torchst.kernels.separable import Separable
 from torchst.kernels.stein import Stein
 from torchst.kernels.sums import ProductSum, Sum
 from torchst.kernels.temporal import AR1, AR2, RandomWalk
-from torchst.kernels.warped import Anisotropic, Lagrangian
+from torchst.kernels.warped import Anisotropic, Lagrangian, Mapped
 
 __all__ = [
     "AR1",
@@ -30,6 +30,7 @@ __all__ = [
     "Gneiting",
     "Lagrangian",
     "Leroux",
+    "Mapped",
     "Matern",
     "Mercer",
     "ProductSum",

@@ -108,3 +108,37 @@ class Lagrangian(_Warped):
             )
         moved = space - self.velocity.to(x) * time
         return torch.cat([moved, time.expand(*moved.shape[:-1], 1)], dim=-1)
+
+
+class Mapped(_Warped):
+    """base(features(x), features(x')), for any torch module from (N, d) to (N, k).
+
+    It runs in evaluation mode.
+
+    The module's parameters become the kernel's `features.<name>`.
+    """
+
+    stationary_in_time = False
+
+    def __init__(self, features: torch.nn.Module, base: Kernel, **options: Any) -> None:
+        if not isinstance(features, torch.nn.Module):
+            raise ModelError(f"Mapped's features must be a torch.nn.Module, not {features!r}.")
+        super().__init__(base, options)
+        self.features = features
+
+    def settings(self) -> dict[str, Any]:
+        return {"features": self.features, "base": self.base}
+
+    def adapt(self, x: Tensor) -> None:
+        self.features.eval()
+
+    def inputs_of(self, child: str, x: Tensor) -> Tensor:
+        try:
+            return self.warp(x).detach() if child == "base" else x
+        except RuntimeError as error:
+            raise ModelError(
+                f"Mapped's features fail on float64 inputs with {x.shape[-1]} columns: {error}"
+            ) from error
+
+    def warp(self, x: Tensor) -> Tensor:
+        return self.features(x.flatten(0, -2)).reshape(*x.shape[:-1], -1)

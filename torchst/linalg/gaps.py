@@ -118,6 +118,6 @@ def sandwich(left: Tensor, grids: Tensor, right: Tensor) -> Tensor:
     if count == 1:
         return torch.bmm(left, half).unsqueeze(1)
     # matmul copies L once for each grid, and einsum copies the grids twice.
-    if batch == 1 or n <= 2 * half.shape[2]:
+    if left.shape[1] <= 2 * half.shape[2]:
         return left[:, None] @ half.view(batch, count, n, -1)
     return torch.einsum("bij,bcjt->bcit", left, half.view(batch, count, n, -1)).contiguous()

@@ -5,7 +5,8 @@ from torchst.model.exposure import Exposure
 from torchst.model.fit import Fit
 from torchst.model.loading import load
 from torchst.model.markov_field import MarkovField
+from torchst.model.mean_function import MeanFunction
 from torchst.model.model import Model
 from torchst.model.prediction import Prediction
 
-__all__ = ["Effect", "Exposure", "Fit", "MarkovField", "Model", "Prediction", "load"]
+__all__ = ["Effect", "Exposure", "Fit", "MarkovField", "MeanFunction", "Model", "Prediction", "load"]

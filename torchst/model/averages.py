@@ -11,7 +11,6 @@ from torchst.data.columns import refuse, require_columns
 from torchst.data.data import Data
 from torchst.data.design import Design
 from torchst.data.response import Response
-from torchst.data.times import parse_times
 from torchst.errors import DataError, ModelError, check_count, unknown
 from torchst.inference.diagnostics import LEVELS
 from torchst.kernels.parameter import Values
@@ -97,11 +96,11 @@ def _times(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The row that each time belongs to, and the times as steps."""
     data = design.data
-    start = design.axis.steps(parse_times(rows[data.time], data.date_format))
+    start = design.axis.steps(data._times(rows[data.time]))
     if until is None:
         return np.arange(len(rows)), start
     require_columns(rows, [until])
-    length = design.axis.steps(parse_times(rows[until], data.date_format)) - start
+    length = design.axis.steps(data._times(rows[until])) - start
     refuse(rows[until], length < 0, "which is before the start of its interval")
     gaps = design.layout.times.diff().cpu().numpy()
     period = float(gaps.min()) if len(gaps) else 1.0

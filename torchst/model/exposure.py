@@ -55,8 +55,11 @@ class Exposure(Structure):
     imputations: int = 10
 
     def __post_init__(self) -> None:
-        if not getattr(self.model, "_integrates", False) or self.model._structures:
-            raise ModelError("An exposure's model must be a Gaussian st.Model whose effects are kernels.")
+        if not getattr(self.model, "_integrates", False) or self.model._structures or self.model.mean:
+            raise ModelError(
+                "An exposure's model must be a Gaussian st.Model whose effects are kernels, with no mean "
+                "function."
+            )
         if not isinstance(self.data, Data) or self.data.graph or self.data.blocks or self.data.replicate:
             raise DataError("An exposure's data must be st.Data at points, with no replicates.")
         if not isinstance(self.blocks, Blocks):

@@ -22,6 +22,7 @@ from torchst.inference.target import Run
 from torchst.model import storage
 from torchst.model.averages import Averages
 from torchst.model.gradient import Differences
+from torchst.model.labels import quantity
 from torchst.model.posterior import flat_draws, read_draws
 from torchst.model.prediction import Prediction
 from torchst.model.predictor import KINDS, Predictor
@@ -136,7 +137,11 @@ class Fit:
         With no `effect`, it is all that the linear predictor has beside the offset and the regression.
         """
         return self._predict(
-            Predictor(self._problem, rows, "effect", joint, _names(effect)), draws, seed, progress
+            Predictor(self._problem, rows, "effect", joint, _names(effect)),
+            draws,
+            seed,
+            progress,
+            _names(effect) or (),
         )
 
     def predict_coefficient(
@@ -155,7 +160,7 @@ class Fit:
         An effect with no covariates counts towards "Intercept". `effect` restricts the sum to those named.
         """
         predictor = Predictor(self._problem, rows, "coefficient", joint, _names(effect), covariate)
-        return self._predict(predictor, draws, seed, progress)
+        return self._predict(predictor, draws, seed, progress, [covariate])
 
     def predict_blocks(
         self,
@@ -185,7 +190,7 @@ class Fit:
         sample = averages.predictor().draws(*self._values_for(draws), run, averages.weights)
         exact = averages.moments(self._values()) if self._record.single_point else None
         response = self._problem.design.formula.response.column if kind == "mean" else None
-        return Prediction.of(averages.rows, kind, sample, exact, response=response)
+        return Prediction.of(averages.rows, kind, sample, exact, response=response, **self._about(kind))
 
     def impute_counts(
         self, *, draws: int = DEFAULT_DRAWS, seed: int = 0, progress: bool = True
@@ -217,7 +222,12 @@ class Fit:
         exact = differences.moments(values) if self._record.single_point else None
         table = exact and np.vstack(Response("").back_normal(*exact, 0.0, diagnostics.LEVELS))
         return Prediction.of(
-            user_frame(differences.rows.table), "gradient", sample, table, joint=differences.joint
+            user_frame(differences.rows.table),
+            "gradient",
+            sample,
+            table,
+            joint=differences.joint,
+            **self._about("gradient", _names(along) or ()),
         )
 
     def effective_range(
@@ -281,7 +291,9 @@ class Fit:
         """The values to draw at, and how many draws each should get."""
         return (self._values(), draws) if self._record.single_point else (self._values(draws), 1)
 
-    def _predict(self, predictor: Predictor, draws: int, seed: int, progress: bool) -> Prediction:
+    def _predict(
+        self, predictor: Predictor, draws: int, seed: int, progress: bool, of: Sequence[str] = ()
+    ) -> Prediction:
         check_count("draws", draws, 2)
         run = Run.seeded(seed, self._problem.device, progress, stream="prediction")
         sample = predictor.draws(*self._values_for(draws), run)
@@ -299,7 +311,11 @@ class Fit:
             response=response.column if on_scale else None,
             suppressed=self.model.likelihood.suppressed,
             counted=predictor.counted,
+            **self._about(predictor.kind, of),
         )
+
+    def _about(self, kind: str, of: Sequence[str] = ()) -> dict[str, Any]:
+        return {"data": self.data, "label": quantity(self._problem, kind, of)}
 
     @cached_property
     def _summary(self) -> pd.DataFrame:

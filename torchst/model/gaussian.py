@@ -119,7 +119,9 @@ class GaussianProblem(Problem):
         )
 
     def _regression(self, values: Values) -> tuple[Regression, Tensor | None, Tensor]:
-        """The regression on the absent coefficients, the given ones' X beta, and the centre of X."""
+        """The regression on the absent coefficients, the given ones' X beta with any mean function,
+        and the centre of X.
+        """
         key = tuple(name in values for name in self.coefficient_names)
         if key not in self._regressions:
             design, given = self.design, self._given(values)
@@ -133,7 +135,10 @@ class GaussianProblem(Problem):
             )
             self._regressions[key] = regression, x[:, given], centre
         regression, x_given, centre = self._regressions[key]
-        return regression, self.stack_coefficients(values) @ x_given.mT if any(key) else None, centre
+        if not (any(key) or self.mean):
+            return regression, None, centre
+        shift = self.stack_coefficients(values) @ x_given.mT
+        return regression, shift + self.mean(values, self.mean.inputs) if self.mean else shift, centre
 
 
 def _varies_by(weight: Tensor, layout: Layout, by: str | None) -> str:

@@ -100,7 +100,7 @@ class Differences:
             return None
         factor, (beta, root), found = problem.solver.factor(values), problem.coefficients(values), []
         residuals = -torch.cat([beta[:, None], root.mT], dim=1) @ design.matrix.mT
-        residuals[:, 0] += design.response - design.offset
+        residuals[:, 0] += design.response - problem.offset(values)
         for rows in self._layout.row_numbers.split(max(1, BUDGET // (32 * len(design.layout)))):
             stencil, weights = self._stencil(rows, self._moves)
             cross = sum(term.matrix(stencil, design.layout)(values) for term in self._terms)

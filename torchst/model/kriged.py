@@ -44,7 +44,7 @@ class Kriged:
                 problem.coefficients(some).draw(count, generator).split(max(1, BUDGET // each), dim=1)
             ):
                 effects = beta.new_zeros(*beta.shape[:2], len(self._rows))
-                residual = design.response - design.offset - beta @ design.matrix.mT
+                residual = design.response - problem.offset(some)[:, None] - beta @ design.matrix.mT
                 for rows, kriging in self._blocks:
                     assert factor is not None
                     effects[..., rows] = kriging.draw(factor, residual, generator)
@@ -64,7 +64,7 @@ class Kriged:
         # The prediction is linear in beta: one vector gives its mean, and the others its spread.
         directions = torch.cat([beta[:, None], root.mT], dim=1)
         found, residuals = directions @ x.mT, -directions @ design.matrix.mT
-        residuals[:, 0] += design.response - design.offset
+        residuals[:, 0] += design.response - problem.offset(values)
         variance = torch.zeros_like(found[:, 0])
         if self._blocks:
             factor = problem.solver.factor(values)

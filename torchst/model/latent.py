@@ -111,11 +111,7 @@ class LatentProblem(Problem):
     def predictor(self, values: Values) -> Tensor:
         """The linear predictor at the data, (B, N)."""
         effects = {name: self.contribution(name, values) for name in self.fields}
-        return torch.addmm(
-            self.design.offset + self._combine(values, effects),
-            self.stack_coefficients(values),
-            self.design.matrix.mT,
-        )
+        return self.fixed_part(values) + self._combine(values, effects)
 
     def log_likelihood(self, values: Values) -> Tensor:
         responses = self.observation.log_prob(self.design.response, self.predictor(values), values).sum(1)

@@ -17,7 +17,8 @@ from torchst.data.formula import Formula
 from torchst.dynamics import Dynamics
 from torchst.errors import ModelError
 from torchst.inference.methods import with_defaults
-from torchst.kernels.introspect import declared_priors
+from torchst.kernels import Mapped
+from torchst.kernels.introspect import Slot, declared_priors, slots
 from torchst.likelihoods import Gaussian, Likelihood
 from torchst.model.effect import Effect
 from torchst.model.exposure import Exposure
@@ -25,6 +26,9 @@ from torchst.model.fit import Fit, Record
 from torchst.model.fitting import fit_at, fit_problem
 from torchst.model.gaussian import GaussianProblem
 from torchst.model.latent import LatentProblem
+from torchst.model.mean_function import NAME as MEAN
+from torchst.model.mean_function import MeanFunction
+from torchst.model.objective import Objective
 from torchst.model.priors import checked_priors
 from torchst.model.problem import Problem
 from torchst.model.pyro_model import as_pyro_model
@@ -48,6 +52,7 @@ class Model:
         priors: A Pyro distribution, or a value to fix it at, for any parameter by name. The others
             get priors that are scaled to the data.
         dynamics: A nonlinear recursion from `torchst.dynamics`, which takes the place of the effects' sum.
+        mean: A torch module of some columns, which joins the formula's terms.
     """
 
     def __init__(
@@ -57,6 +62,7 @@ class Model:
         likelihood: str | Likelihood = "gaussian",
         priors: Mapping[str, Any] | None = None,
         dynamics: Dynamics | None = None,
+        mean: MeanFunction | None = None,
     ) -> None:
         for role, given in (("effects", effects), ("priors", priors)):
             if not isinstance(given, Mapping | None):
@@ -78,6 +84,11 @@ class Model:
         }
         modules = {name: effect.kernel for name, effect in self._kernels.items()}
         modules |= {f"{name}.propagator": effect.propagator for name, effect in self._kernels.items()}
+        if not isinstance(mean, MeanFunction | None):
+            raise ModelError(f"mean must be st.MeanFunction(module, columns), not {type(mean).__name__}.")
+        self._mean, self._networks = copy.deepcopy(mean), _networks(effects or {}, mean)
+        if mean:
+            modules[MEAN] = mean.module
         if self._dynamics:
             if self._structures:
                 raise ModelError("With dynamics, every effect must be a kernel.")
@@ -112,6 +123,10 @@ class Model:
     @property
     def dynamics(self) -> Dynamics | None:
         return self._dynamics
+
+    @property
+    def mean(self) -> MeanFunction | None:
+        return self._mean
 
     @property
     def priors(self) -> Mapping[str, Any]:
@@ -169,6 +184,12 @@ class Model:
         """
         return as_pyro_model(self._bind(data, solver, device))
 
+    def objective(
+        self, data: Data, *, solver: SolverChoice = None, device: str | torch.device = "cpu"
+    ) -> Objective:
+        """The negative log posterior as a torch module, for your own optimiser."""
+        return Objective(self, self._bind(data, solver, device), self._networks)
+
     def __repr__(self) -> str:
         effects = {
             name: type(getattr(effect, "kernel", effect)).__name__ for name, effect in self._effects.items()
@@ -177,7 +198,14 @@ class Model:
 
     def __reduce__(self) -> tuple:
         # The bindings hold closures, and a copy can make its own.
-        return Model, (self.formula, self._effects, self._likelihood, self._priors, self._dynamics)
+        return Model, (
+            self.formula,
+            self._effects,
+            self._likelihood,
+            self._priors,
+            self._dynamics,
+            self._mean,
+        )
 
     def _bind(self, data: Data, solver: SolverChoice, device: str | torch.device) -> Problem:
         # A kept problem holds its data, so no other object can take that id.
@@ -215,6 +243,7 @@ class Model:
                 [
                     *(name for part in terms if part for name in part.columns),
                     *self._likelihood.columns.values(),
+                    *(self._mean.columns if self._mean else ()),
                     *(name for one in self._structures.values() for name in one.columns),
                     *({self._likelihood.by, self._likelihood.pooled_by} - {None, "site", "time"}),  # type: ignore[list-item]
                 ]
@@ -236,12 +265,28 @@ class Model:
 
 
 def _own_effect(name: str, effect: Kernel | Effect | Structure) -> Effect | Structure:
-    if not isinstance(name, str) or not re.fullmatch(r"[^\W\d][\w-]*", name) or name in ("beta", "noise"):
-        raise ModelError(f"An effect's name must be one word other than 'beta' and 'noise', not {name!r}.")
+    if (
+        not isinstance(name, str)
+        or not re.fullmatch(r"[^\W\d][\w-]*", name)
+        or name in ("beta", "noise", MEAN)
+    ):
+        raise ModelError(
+            f"An effect's name must be one word other than 'beta', 'noise' and 'mean_function', not {name!r}."
+        )
     if isinstance(effect, Structure):
         return effect
     effect = effect if isinstance(effect, Effect) else Effect(effect)
     return copy.deepcopy(effect)
+
+
+def _networks(effects: Mapping[str, Any], mean: MeanFunction | None) -> dict[str, Slot]:
+    """The user's own parameters in a mean function and in feature maps, by their names in the model."""
+    modules = {MEAN: mean.module} if mean else {}
+    for name, effect in effects.items():
+        kernel = effect.kernel if isinstance(effect, Effect) else effect
+        for path, part in kernel.named_modules(prefix=name) if isinstance(kernel, Kernel) else ():
+            modules |= {f"{path}.features": part.features} if isinstance(part, Mapped) else {}
+    return {f"{prefix}.{slot.name}": slot for prefix, module in modules.items() for slot in slots(module)}
 
 
 def _device_of(params: Any) -> torch.device | str:

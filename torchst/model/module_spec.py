@@ -45,6 +45,8 @@ def build_argument(value: Any, allow_import: bool) -> Any:
         return [build_argument(entry, allow_import) for entry in value]
     if not isinstance(value, Mapping):
         return value
+    if "module" in value:
+        return _own_module(value, allow_import)
     if "edges" in value:
         return Graph.from_edges(value["edges"], value.get("regions", ()))
     if value and all(isinstance(entry, Graph) or entry == "distance" for entry in value.values()):
@@ -75,11 +77,22 @@ def describe(module: nn.Module) -> dict[str, Any] | None:
     return None if any(value is None for value in spec.values()) else spec
 
 
+def _own_module(spec: Mapping[str, Any], allow_import: bool) -> nn.Module:
+    """Any torch module, as `{module: "package:Class", **arguments}`."""
+    arguments = {key: build_argument(value, allow_import) for key, value in spec.items() if key != "module"}
+    if not allow_import or ":" not in str(spec["module"]):
+        raise ModelError(f"Only a config can name a module, and as 'package:Class', not {spec['module']!r}.")
+    try:
+        return import_class(spec["module"], "module", nn.Module)(**arguments)
+    except TypeError as error:
+        raise ModelError(f"Cannot build the module {spec['module']!r}: {error}") from error
+
+
 def _describe_argument(value: Any) -> Any:
     if isinstance(value, list):
         entries = [_describe_argument(entry) for entry in value]
         return None if any(entry is None for entry in entries) else entries
-    return describe(value) if isinstance(value, Kernel) else value
+    return describe(value) if isinstance(value, nn.Module) else value
 
 
 def _home(key: str) -> Any:

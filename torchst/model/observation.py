@@ -33,25 +33,19 @@ class Observation:
                 "but a total must be a count",
             )
             self.columns[role] = design.tensor(found)
+        self._like = design.response
         self.pools = Pools(likelihood.pooled_by, design, located.rows) if likelihood.pooled_by else None
         self.suppressed: Tensor | None = None
         if likelihood.suppressed is not None and located is design.observed and not design.simulating:
             self.suppressed = design.tensor(np.flatnonzero(flags(located.rows.table[likelihood.suppressed])))
 
-    def check(self, design: Design, variance: Tensor) -> None:
+    def check(self, design: Design) -> None:
         """Refuse a response that the likelihood cannot produce."""
         if self.pools:
             self.pools.check(design)
         else:
             design.warn_of_copies()
-        typical = {
-            name: prior.icdf(variance.new_tensor(0.5))
-            for name, prior in self.likelihood.priors(variance).items()
-        }
-        law, y = (
-            self.likelihood.distribution(torch.zeros_like(design.response), **typical, **self.columns),
-            design.response,
-        )
+        law, y = self._typical_law(), design.response
         possible = law.support.check(y) & ((y > 0) | (not isinstance(self.likelihood, Gamma)))  # type: ignore[union-attr]
         if not possible.all():
             column = design.observed.rows.table[design.formula.response.column]
@@ -60,6 +54,20 @@ class Observation:
                 ~possible.cpu().numpy(),
                 f"which the {type(self.likelihood).__name__} likelihood cannot produce",
             )
+
+    @property
+    def is_discrete(self) -> bool:
+        return bool(self._typical_law().support.is_discrete)  # type: ignore[union-attr]
+
+    def known(self, like: Tensor) -> Tensor:
+        """The rows (N,) whose response is known exactly, with one for each pooled count."""
+        known = self.pools.first.clone() if self.pools else torch.ones_like(like, dtype=torch.bool)
+        return known if self.suppressed is None else known.index_fill(0, self.suppressed, False)
+
+    def _typical_law(self) -> Distribution:
+        one = self._like.new_ones(())
+        typical = {name: prior.icdf(one / 2) for name, prior in self.likelihood.priors(one).items()}
+        return self.likelihood.distribution(torch.zeros_like(self._like), **typical, **self.columns)
 
     def on_link_scale(self, design: Design) -> Tensor:
         """A rough linear predictor for each fitted row."""

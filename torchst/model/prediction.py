@@ -1,6 +1,7 @@
 """Predictions at rows."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -9,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from torchst import scores
 from torchst.data.columns import flags, numbers, require_columns
+from torchst.data.data import Data
 from torchst.errors import DataError
 from torchst.inference.diagnostics import QUANTILES, describe
 
@@ -27,6 +29,7 @@ class Prediction:
         response: The column that `score` reads, if these predictions are on its scale.
         suppressed: The column that marks rows which `score` skips, because their count is not known.
         counted: Where atoms share a count, the rows (M,) that `score` uses.
+        data, label: The fitted data, and the name and unit of what is predicted, for figures.
     """
 
     rows: pd.DataFrame
@@ -39,6 +42,8 @@ class Prediction:
     response: str | None = None
     suppressed: str | None = None
     counted: np.ndarray | None = None
+    data: Data | None = None
+    label: str = ""
 
     @classmethod
     def of(
@@ -47,6 +52,19 @@ class Prediction:
         """With the `exact` mean, sd and quantiles (5, M), or else those of the draws."""
         table = describe(draws) if exact is None else exact
         return cls(rows, kind, draws, table[0], table[1], table[2:], **rest)
+
+    @classmethod
+    def joined(cls, parts: Sequence[Self]) -> Self:
+        """Predictions of one kind, end to end."""
+        arrays = [
+            name
+            for name in ("draws", "mean", "sd", "quantiles", "counted")
+            if getattr(parts[0], name) is not None
+        ]
+        found: dict[str, Any] = {
+            name: np.concatenate([getattr(part, name) for part in parts], axis=-1) for name in arrays
+        }
+        return replace(parts[0], rows=pd.concat(part.rows for part in parts), joint=len(parts) == 1, **found)
 
     def to_frame(self) -> pd.DataFrame:
         """The rows, plus mean, sd, q2.5, q50 and q97.5. A column already so named gains `_input`."""
@@ -58,23 +76,34 @@ class Prediction:
 
         `observed` (M,) defaults to the response column of the rows.
         """
-        if observed is None:
-            if self.response is None:
-                raise DataError(
-                    f"Predictions of kind {self.kind!r} are not of the response. Pass the true values."
-                )
-            require_columns(self.rows, [self.response])
-            observed = numbers(self.rows[self.response])
-            if self.suppressed in self.rows:
-                observed = np.where(flags(self.rows[self.suppressed]), np.nan, observed)
-        if self.counted is not None:
-            observed = np.where(self.counted, observed, np.nan)
+        observed = self.observed(observed)
         return {
             "rmse": scores.rmse(observed, self.mean),
             "mae": scores.mae(observed, self.mean),
             "crps": scores.crps(observed, self.draws),
             "coverage95": scores.coverage(observed, self.quantiles[0], self.quantiles[-1]),
         }
+
+    def observed(self, values: ArrayLike | None = None) -> np.ndarray:
+        """The true values (M,), by default from the rows, with NaN for those that are not scored."""
+        if values is None:
+            if self.response is None:
+                raise DataError(
+                    f"Predictions of kind {self.kind!r} are not of the response. Pass the true values."
+                )
+            require_columns(self.rows, [self.response])
+            values = numbers(self.rows[self.response])
+            if self.suppressed in self.rows:
+                values = np.where(flags(self.rows[self.suppressed]), np.nan, values)
+        return (
+            np.asarray(values, dtype=float)
+            if self.counted is None
+            else np.where(self.counted, values, np.nan)
+        )
+
+    def pit(self, observed: ArrayLike | None = None, seed: int = 0) -> np.ndarray:
+        """The probability integral transform of each row that has an observed value."""
+        return scores.pit(self.observed(observed), self.draws, seed)
 
     def exceedance(self, threshold: ArrayLike) -> np.ndarray:
         """The share of draws above a threshold, or above one for each row: shape (M,)."""

@@ -74,7 +74,9 @@ class Predictor:
             self._x += self._x.new_tensor([name == covariate for name in design.covariates.names])
         else:
             layout = design.with_covariates(located, [term.name for term in terms])
+        self._inputs = None
         if kind in (*KINDS, "atoms"):
+            self._inputs = problem.mean.inputs_at(located.rows) if problem.mean else None
             self._x, self._offset = design.encode(located.rows)
         if kind == "risk":
             if problem.likelihood.link not in ("log", "logit"):
@@ -100,7 +102,10 @@ class Predictor:
         """For some of the values at a time: those, and `count` draws (B, S, M) in canonical row order."""
         with run.bar("predicting", batch_count(values) * count, delay=2) as bar:
             for some, beta, effects in self._conditional.chunks(values, count, run.generator):
-                yield some, self._problem.require_finite(self._offset + beta @ self._x.mT + effects)
+                yield (
+                    some,
+                    self._problem.require_finite(self._base(some)[:, None] + beta @ self._x.mT + effects),
+                )
                 bar.update(beta.shape[0] * beta.shape[1])
 
     def draws(self, values: Values, count: int, run: Run, weights: Any = None) -> np.ndarray:
@@ -122,7 +127,7 @@ class Predictor:
         if not isinstance(self._conditional, Kriged):
             return None
         mean, variance = (part[0].cpu().numpy() for part in self._conditional.moments(values, self._x))
-        mean, response = mean + self._offset.cpu().numpy(), self._problem.design.formula.response
+        mean, response = mean + self._base(values)[0].cpu().numpy(), self._problem.design.formula.response
         if self.observation is None:
             moments = Response(response.column).back_normal(mean, variance, 0.0, LEVELS)
         else:
@@ -142,13 +147,22 @@ class Predictor:
         if self.observation and self.kind == "observation":
             noise = self.observation.distribution(self._offset.expand(len(mean), -1), values).variance
             covariance = covariance + ordered * noise[:, None] @ ordered.mT
-        return mean + ordered @ self._offset, covariance
+        return mean + self._base(values) @ ordered.mT, covariance
 
     @property
     def counted(self) -> np.ndarray | None:
         """Where several rows hold one pooled count, the one that stands for it."""
         pools = self.observation and self.observation.pools
         return pools.first.cpu().numpy()[self.restore] if pools else None
+
+    def _base(self, values: Values) -> Tensor:
+        """The offset and any mean function, (B or 1, M)."""
+        mean = self._problem.mean
+        return (
+            self._offset + mean(values, self._inputs)
+            if mean and self._inputs is not None
+            else self._offset[None]
+        )
 
     @torch.no_grad()
     def _finish(self, latent: Tensor, values: Values, generator: torch.Generator) -> np.ndarray:

@@ -18,6 +18,7 @@ from torchst.errors import ModelError, NumericalError, unknown
 from torchst.inference.target import Target
 from torchst.kernels.parameter import NON_NEGATIVE, Parameter, Values, double
 from torchst.model.binding import bind_effect
+from torchst.model.mean_function import BoundMean
 from torchst.model.observation import Observation
 from torchst.model.priors import coefficient_name, coefficient_parameters, is_normal, least_squares
 from torchst.model.processes import Coordinates
@@ -68,7 +69,7 @@ class Problem(ABC):
         self.support, self.has_dynamics = support or design.layout, model.dynamics is not None
         self.observation = Observation(model.likelihood, design, design.observed)
         if not design.simulating:
-            self.observation.check(design, design.response.new_ones(()))
+            self.observation.check(design)
         self.working_response = self.observation.on_link_scale(design)
         self.least_squares, self.residual_variance, self.fits_perfectly = least_squares(
             design.matrix, self.working_response - design.offset
@@ -79,6 +80,8 @@ class Problem(ABC):
         coefficients = coefficient_parameters(design, self.working_response, unit)
         self.coefficient_names = [parameter.name for parameter in coefficients]
         found = [replace(p, start=start) for p, start in zip(coefficients, self.least_squares, strict=True)]
+        self.mean = model.mean and BoundMean(model.mean, design)
+        found += self.mean.parameters if self.mean else []
         self._terms, share = {}, self.predictor_variance / (len(model.effects) + 1)
         for name, effect in model.effects.items():
             expected = self.expected_variance(name, share)
@@ -186,6 +189,18 @@ class Problem(ABC):
             return self.log_likelihood(moved)
 
         return Target(log_likelihood, torch.cat([values[name].flatten() for name in names]), self.batch_size)
+
+    def offset(self, values: Values) -> Tensor:
+        """The offset and any mean function at the data, (B or 1, N)."""
+        return (
+            self.design.offset + self.mean(values, self.mean.inputs)
+            if self.mean
+            else self.design.offset[None]
+        )
+
+    def fixed_part(self, values: Values) -> Tensor:
+        """That plus X beta, (B, N), for values that hold every coefficient."""
+        return self.offset(values) + self.stack_coefficients(values) @ self.design.matrix.mT
 
     def coefficients(self, values: Values) -> Coefficients:
         """The law of all p coefficients given the values: mean (B, p) and root (B, p, integrated)."""

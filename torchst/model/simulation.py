@@ -28,7 +28,7 @@ def simulate(problem: Problem, params: Any, seed: int, has_prior: set[str]) -> D
             drawn_coefficients[name] = (problem.normal | problem.free)[name].sample()
     values = problem.read_one(dict(params.items()) | drawn_coefficients)
     effects, measured = problem.draw_effects(values, generator)
-    predictor = design.offset + problem.stack_coefficients(values) @ design.matrix.mT + effects
+    predictor = problem.fixed_part(values) + effects
     response = problem.observation.draw(problem.require_finite(predictor), values, generator)[0]
     drawn = {name: column[0].cpu().numpy() for name, column in measured.items()}
     drawn[design.formula.response.column] = design.formula.response.back(response.cpu().numpy())

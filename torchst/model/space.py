@@ -86,9 +86,13 @@ class Space:
     def start(self) -> Tensor:
         return torch.zeros_like(self._origin)
 
-    def constrain(self, points: Tensor) -> tuple[dict[str, Tensor], Tensor]:
-        """All values at points (B, D), the fixed included, and their log prior density (B,) on this space."""
-        values = {name: value.expand(len(points), *value.shape[1:]) for name, value in self._fixed.items()}
+    def constrain(self, points: Tensor, given: Values | None = None) -> tuple[dict[str, Tensor], Tensor]:
+        """All values at points (B, D), the fixed included, and their log prior density (B,) on this space.
+
+        `given` values take the place of fixed ones.
+        """
+        fixed = {**self._fixed, **(given or {})}
+        values = {name: value.expand(len(points), *value.shape[1:]) for name, value in fixed.items()}
         log_prior, parts = self._log_volume.expand(len(points)), iter(self._parts(points))
         for (name, prior), (origin, _) in zip(self._priors.items(), self._frames, strict=True):
             free, transform = next(parts).reshape(-1, *origin.shape), self._transforms[name]

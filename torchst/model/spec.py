@@ -15,6 +15,7 @@ from torchst.model import module_spec as modules
 from torchst.model.effect import Effect
 from torchst.model.exposure import Exposure
 from torchst.model.markov_field import MarkovField
+from torchst.model.mean_function import MeanFunction
 from torchst.model.structure import Structure
 
 if TYPE_CHECKING:
@@ -42,6 +43,7 @@ def model_arguments(spec: Mapping[str, Any], allow_import: bool) -> dict[str, An
         "likelihood": _named("likelihood", spec.get("likelihood", "gaussian"), LIKELIHOODS, allow_import),
         "priors": {name: priors.build(table) for name, table in spec.get("priors", {}).items()},
         "dynamics": spec.get("dynamics") and _named("dynamics", spec["dynamics"], _DYNAMICS, allow_import),
+        "mean": spec.get("mean") and _mean(spec["mean"], allow_import),
     }
 
 
@@ -91,7 +93,7 @@ def describe(model: "Model") -> tuple[dict[str, Any], list[str]]:
         },
         "dynamics": model.dynamics and named("dynamics", model.dynamics, _DYNAMICS),
     }
-    return table, custom
+    return table, custom + ["the mean function"] * bool(model.mean)
 
 
 def _named(kind: str, spec: Any, classes: dict[str, type], allow_import: bool) -> Any:
@@ -112,6 +114,13 @@ def _named(kind: str, spec: Any, classes: dict[str, type], allow_import: bool) -
         )
     except TypeError as error:
         raise ModelError(f"Cannot build the {name} {kind}: {error}") from error
+
+
+def _mean(table: Mapping[str, Any], allow_import: bool) -> MeanFunction:
+    module = {key: value for key, value in table.items() if key != "columns"}
+    if not {"module", "columns"} <= table.keys():
+        raise ModelError("A mean function needs the keys 'module' and 'columns'.")
+    return MeanFunction(modules.build_argument(module, allow_import), table["columns"])
 
 
 def _effect(table: Mapping[str, Any], allow_import: bool) -> Effect | Structure:

@@ -2,10 +2,6 @@
 
 import dataclasses
 import json
-import os
-import uuid
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Final
 
@@ -15,7 +11,7 @@ import xarray as xr
 from torchst import __version__
 from torchst.data.netcdf import to_dataset
 from torchst.data.spec import describe_roles
-from torchst.errors import StorageError
+from torchst.data.writing import require_new, whole_file
 from torchst.model.spec import describe
 
 if TYPE_CHECKING:
@@ -26,6 +22,8 @@ ENGINE: Final = "h5netcdf"
 
 
 def write(fit: "Fit", path: Path, overwrite: bool) -> None:
+    if not (overwrite or path.is_dir()):
+        require_new(path, ", or pass overwrite=True")
     model, custom = describe(fit.model)
     header = {
         "model": model,
@@ -50,24 +48,3 @@ def write(fit: "Fit", path: Path, overwrite: bool) -> None:
 def fingerprint(fit: "Fit") -> float:
     """The log likelihood of the first draw, which tells whether a model is the one that was fitted."""
     return float(fit._problem.log_likelihood(fit._values()))
-
-
-@contextmanager
-def whole_file(path: Path, overwrite: bool = False) -> Iterator[Path]:
-    """A path to write to, which takes the place of `path` only once it is complete."""
-    if path.is_dir():
-        raise StorageError(f"{str(path)!r} is a folder. Give the name of a file.")
-    if not overwrite and path.exists() and path.stat().st_size:
-        raise StorageError(f"{str(path)!r} already exists. Choose another name, or pass overwrite=True.")
-    partial = path.with_name(f".{uuid.uuid4().hex[:8]}.{path.name}")
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        try:
-            yield partial
-            with partial.open("rb+") as written:
-                os.fsync(written.fileno())
-            partial.replace(path)
-        finally:
-            partial.unlink(missing_ok=True)
-    except OSError as error:
-        raise StorageError(f"Cannot write {str(path)!r}: {error.strerror or error}.") from error

@@ -16,6 +16,7 @@ from torchst.kernels.evaluate import prepare
 from torchst.kernels.mercer import Mercer
 from torchst.kernels.parameter import Values, scoped
 from torchst.linalg.dense import standard_normal
+from torchst.model.labels import quantity
 from torchst.model.problem import Problem
 from torchst.model.values import batch_count, select
 from torchst.solvers.kriging import BUDGET
@@ -86,7 +87,9 @@ def tesd(
         "site_1": names[i],
         "site_2": names[j],
     }
-    return pd.DataFrame(columns).join(pd.concat(found, ignore_index=True))
+    result = pd.DataFrame(columns).join(pd.concat(found, ignore_index=True))
+    result.attrs["label"] = f"spatial {kind} of {quantity(problem, 'latent')}"
+    return result
 
 
 def _same_time(term: Term, grid: Layout, values: Values, generator: torch.Generator | None) -> Tensor:

@@ -1,6 +1,26 @@
 """Figures. Each function returns its matplotlib axes."""
 
-from torchst.plot.checks import predicted_vs_observed, trace
-from torchst.plot.maps import effect_map
+from torchst.plot.checks import calibration, predicted_vs_observed, predictive_check, trace
+from torchst.plot.exploratory import covariance, eofs, morans_i, separability, variogram
+from torchst.plot.maps import effect_map, exceedance_map, maps
+from torchst.plot.over_time import coefficients, gradient, hovmoller, series, tesd
 
-__all__ = ["effect_map", "predicted_vs_observed", "trace"]
+__all__ = [
+    "calibration",
+    "coefficients",
+    "covariance",
+    "effect_map",
+    "eofs",
+    "exceedance_map",
+    "gradient",
+    "hovmoller",
+    "maps",
+    "morans_i",
+    "predicted_vs_observed",
+    "predictive_check",
+    "separability",
+    "series",
+    "tesd",
+    "trace",
+    "variogram",
+]

@@ -5,12 +5,13 @@ from collections.abc import Sequence
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
+from scipy.stats import binom
 
-from torchst.data.columns import numbers, require_columns
 from torchst.errors import ModelError, unknown
+from torchst.evaluate import PredictiveCheck
 from torchst.model import Fit, Prediction
 from torchst.model.posterior import flat_draws
-from torchst.plot.text import plain
+from torchst.plot.text import fitted_data, plain
 
 _MOST_TRACES = 12
 _MOST_INTERVALS = 150
@@ -48,11 +49,10 @@ def predicted_vs_observed(prediction: Prediction, ax: Axes | None = None) -> Axe
     """Predictive means against the response in the rows, with 95% intervals on up to 150 of them."""
     if prediction.response is None:
         raise ModelError(f"Predictions of kind {prediction.kind!r} are not on the scale of the response.")
-    require_columns(prediction.rows, [prediction.response])
-    observed = numbers(prediction.rows[prediction.response])
+    observed = prediction.observed()
     seen = np.flatnonzero(~np.isnan(observed))
     some = seen[np.argsort(observed[seen])][:: 1 + len(seen) // (_MOST_INTERVALS + 1)]
-    ax = ax or plt.subplots(figsize=(5.5, 5.5), layout="constrained")[1]
+    ax = ax or plt.subplots(figsize=(4.8, 4.8), layout="constrained")[1]
     note = "" if len(some) == len(seen) else f" ({len(some)} of {len(seen):,} rows)"
     ax.vlines(
         observed[some],
@@ -64,7 +64,41 @@ def predicted_vs_observed(prediction: Prediction, ax: Axes | None = None) -> Axe
     ax.plot(observed[seen], prediction.mean[seen], ".", markersize=4, alpha=0.6, label="predictive mean")
     limits = min(ax.get_xlim()[0], ax.get_ylim()[0]), max(ax.get_xlim()[1], ax.get_ylim()[1])
     ax.plot(limits, limits, color="black", linewidth=0.8)
-    name = plain(prediction.response)
+    name = plain(fitted_data(prediction).label(prediction.response))
     ax.set(xlim=limits, ylim=limits, aspect="equal", xlabel=f"observed {name}", ylabel=f"predicted {name}")
     ax.legend(frameon=False, loc="upper left")
     return ax
+
+
+def calibration(prediction: Prediction, bins: int = 10, seed: int = 0) -> np.ndarray:
+    """The histogram of the probability integral transform, and the coverage of central intervals. Axes (2,).
+
+    The band holds 95% of the bars of calibrated, independent predictions; dependent rows stray further.
+    """
+    values, levels = prediction.pit(seed=seed), np.linspace(0, 1, 41)
+    _, axes = plt.subplots(1, 2, figsize=(8.5, 3.6), layout="constrained")
+    low, high = np.array(binom.interval(0.95, len(values), 1 / bins)) * bins / len(values)
+    axes[0].hist(values, bins, (0, 1), density=True, edgecolor="white")
+    axes[0].axhspan(low, high, color="0.3", alpha=0.25, linewidth=0)
+    axes[0].set(xlabel="probability integral transform", ylabel="density", xlim=(0, 1))
+    axes[1].plot(100 * levels, 100 * (np.abs(2 * values - 1) <= levels[:, None]).mean(1))
+    axes[1].axline((0, 0), slope=1, color="black", linewidth=0.8)
+    axes[1].set(xlabel="nominal coverage (%)", ylabel="actual coverage (%)", xlim=(0, 100), ylim=(0, 100))
+    return axes
+
+
+def predictive_check(check: PredictiveCheck) -> np.ndarray:
+    """Each statistic's replicates, with the data's as a line. Axes (K,)."""
+    table = check.to_frame()
+    columns = min(3, len(table))
+    lines = -(-len(table) // columns)
+    _, axes = plt.subplots(
+        lines, columns, figsize=(3 * columns, 2.2 * lines), squeeze=False, layout="constrained"
+    )
+    for ax, (name, row) in zip(axes.flat, table.iterrows(), strict=False):
+        ax.hist(check.replicated[name], 20, color="0.7")
+        ax.axvline(row.observed, color="C3")
+        ax.set(xlabel=plain(name), yticks=[], title=f"p = {row.p:.2f}")
+    for ax in axes.flat[len(table) :]:
+        ax.remove()
+    return axes.flat[: len(table)]

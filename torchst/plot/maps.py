@@ -1,27 +1,56 @@
-"""Maps of latent fields."""
+"""Maps by period."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
-from matplotlib.collections import LineCollection
-from matplotlib.colors import CenteredNorm
-from scipy import sparse
+from matplotlib.cm import ScalarMappable
 
-from torchst.data.columns import numbers
 from torchst.data.covariates import INTERCEPT
-from torchst.data.graph_series import GraphSeries
-from torchst.data.times import parse_times, time_labels
+from torchst.data.times import time_labels
 from torchst.errors import DataError, ModelError, check_count
-from torchst.inference.diagnostics import describe
-from torchst.inference.target import Run
-from torchst.model import Fit
-from torchst.model.predictor import Predictor
-from torchst.plot.layout import graph_layout
-from torchst.plot.text import plain
+from torchst.model import Fit, Prediction
+from torchst.model.grid import busiest_time, grid_rows, site_rows
+from torchst.plot.places import Places, colours
+from torchst.plot.text import fitted_data, plain
 
+_MOST_PERIODS = 4
 _MAP_DRAWS = 200
+
+
+def maps(
+    prediction: Prediction, times: Any = None, *, polygons: Any = None, id: str | None = None
+) -> np.ndarray:
+    """The mean above the sd, with a column for each of `times`: by default up to four. Axes (2, k).
+
+    `polygons` is a GeoDataFrame or a file, matched to the rows by the column `id`.
+    """
+    centre = 1.0 if prediction.label.startswith("relative risk") else 0.0
+    layers = [
+        (prediction.mean, prediction.label, "level", centre),
+        (prediction.sd, f"sd of {prediction.label}", "spread", None),
+    ]
+    return _panels(prediction, layers, times, polygons, id)
+
+
+def exceedance_map(
+    prediction: Prediction,
+    threshold: float,
+    times: Any = None,
+    *,
+    polygons: Any = None,
+    id: str | None = None,
+) -> np.ndarray:
+    """The chance of exceeding a threshold, as for `maps`. Axes (k,)."""
+    layer = (
+        prediction.exceedance(threshold),
+        f"chance that {prediction.label} exceeds {threshold:g}",
+        "chance",
+        None,
+    )
+    return _panels(prediction, [layer], times, polygons, id)[0]
 
 
 def effect_map(
@@ -31,6 +60,7 @@ def effect_map(
     resolution: int = 40,
     *,
     covariate: str | None = None,
+    polygons: Any = None,
 ) -> np.ndarray:
     """The mean and sd of an effect, or of the sum of all, over the sites' region at one time. Axes (2,).
 
@@ -41,149 +71,92 @@ def effect_map(
     """
     check_count("resolution", resolution, 2)
     if not fit.model._kernels:
-        raise ModelError("The model has no effect to map.")
-    data, design = fit.data, fit._problem.design
-    observed, effects = (
-        design.observed.rows,
-        [effect] if effect else list(fit.model._kernels) if fit.model._structures else None,
-    )
-    if time is None:
-        counts = observed.times.value_counts().sort_index()
-        fullest = counts.index[counts == counts.max()]
-        time = fullest[len(fullest) // 2]
-    multiplying = [
+        raise ModelError("The model has no effect with a kernel to map. Draw a prediction with `maps`.")
+    design, time = fit._problem.design, busiest_time(fit) if time is None else time
+    effects = [effect] if effect else list(fit.model._kernels) if fit.model._structures else None
+    names = [
         design.effect_covariates[t.name].names
         for t in fit._problem.terms(effects)
         if t.name in design.effect_covariates
     ]
-    covariate = (
-        covariate
-        or (multiplying and (INTERCEPT if INTERCEPT in multiplying[0] else multiplying[0][0]))
-        or None
-    )
-    if data.graph is not None:
-        return _by_region(fit, time, effects, covariate)
-    sites = pd.DataFrame(
-        {name: numbers(observed.table[name]) for name in data.position_columns}
-    ).drop_duplicates()
-    shown = list(sites.columns[:2])
-    ticks = [_span(sites[name], resolution) for name in shown]
-    if data.lonlat:
-        ticks = [ticks[0].clip(-180, 360), ticks[1].clip(-90, 90)]
-    grid = pd.DataFrame(dict(zip(shown, (part.ravel() for part in np.meshgrid(*ticks)), strict=True)))
-    grid[list(sites.columns[2:])] = sites.iloc[:, 2:].median().to_numpy()
-    try:
-        rows, field = grid, _mean_and_sd(fit, grid, time, effects, covariate)
-    except DataError:
-        rows = sites.sort_values(shown)
-        field = _mean_and_sd(fit, rows, time, effects, covariate)
+    covariate = covariate or (names and (INTERCEPT if INTERCEPT in names[0] else names[0][0])) or None
+    held = at_medians(fit)
 
-    figure, axes = plt.subplots(1, 2, figsize=(10, 4.4), layout="constrained")
-    nonlinear = fit.model.dynamics is not None and effect is None
+    def predict(rows: pd.DataFrame) -> Prediction:
+        options: dict[str, Any] = {
+            "draws": 2 if held._problem.has_exact_law else _MAP_DRAWS,
+            "joint": False,
+            "progress": False,
+        }
+        if covariate:
+            return held.predict_coefficient(rows, covariate, effects, **options)
+        return held.predict_effect(rows, effects, **options)
+
+    try:
+        prediction = predict(grid_rows(fit, [time], resolution))
+    except DataError:
+        prediction = predict(site_rows(fit, [time]))
+    axes = maps(prediction, polygons=polygons)[:, 0]
     title = (
         f"beta[{covariate}]"
         if covariate
         else "field"
-        if nonlinear
-        else effect or " + ".join(fit.model.effects)
+        if fit.model.dynamics and not effect
+        else " + ".join(effects or fit.model.effects)
     )
-    unit = fit.model.formula.partition("~")[0].strip() + (
-        f" per {covariate}" if covariate not in (None, INTERCEPT) else ""
-    )
-    signed = field[0].min() < 0 < field[0].max()
-    styles: tuple[dict[str, Any], ...] = (
-        {"cmap": "RdBu_r", "norm": CenteredNorm()} if signed else {"cmap": "magma"},
-        {"cmap": "viridis"},
-    )
-    for ax, values, statistic, style in zip(axes, field, ("mean", "sd"), styles, strict=True):
-        label = plain(f"{statistic}, in units of {unit}" if fit.model._integrates or nonlinear else statistic)
-        ax.set(title=plain(f"{title}: {statistic}\n{data.time} {_time_text(time)}"), xlabel=plain(shown[0]))
-        if len(shown) == 1:
-            ax.plot(rows[shown[0]], values, "-" if rows is grid else "o")
-            ax.plot(sites[shown[0]], np.zeros(len(sites)), "k|", transform=ax.get_xaxis_transform())
-            ax.set_ylabel(label)
-            continue
-        if rows is grid:
-            image = ax.pcolormesh(*ticks, values.reshape(resolution, -1), **style)
-            ax.plot(
-                *(sites[name] for name in shown),
-                "o",
-                markersize=3,
-                color="black",
-                markeredgecolor="white",
-                markeredgewidth=0.4,
-            )
-        else:
-            image = ax.scatter(
-                *(rows[name] for name in shown), c=values, edgecolors="0.3", linewidths=0.4, **style
-            )
-        figure.colorbar(image, label=label, shrink=0.85)
-        ax.set(
-            ylabel=plain(shown[1]), aspect=1 / np.cos(np.radians(ticks[1].mean())) if data.lonlat else "equal"
-        )
+    for ax, statistic in zip(axes, ("mean", "sd"), strict=True):
+        ax.set_title(f"{plain(title)}: {statistic}\n{ax.get_title().partition(': ')[2]}")
     return axes
 
 
-def _by_region(fit: Fit, time: Any, effects: list[str] | None, covariate: str | None) -> np.ndarray:
-    """A graph has no coordinates, so its regions are placed by their links."""
-    graph = fit.data.graph
-    assert graph is not None
-    if isinstance(graph, GraphSeries):
-        graph = graph.graphs[
-            graph.which(parse_times(pd.Series([time], name=fit.data.time), fit.data.date_format))[0]
-        ]
-    field, places = (
-        _mean_and_sd(fit, pd.DataFrame({fit.data.site: graph.regions}), time, effects, covariate),
-        graph_layout(graph),
-    )
-    figure, axes = plt.subplots(1, 2, figsize=(10, 4.4), layout="constrained")
-    title = f"beta[{covariate}]" if covariate else " + ".join(effects or fit.model.effects)
-    lines = places[np.column_stack(sparse.triu(graph.weights).nonzero())]
-    styles: tuple[dict[str, Any], ...] = ({"cmap": "RdBu_r", "norm": CenteredNorm()}, {"cmap": "viridis"})
-    for ax, values, statistic, style in zip(axes, field, ("mean", "sd"), styles, strict=True):
-        ax.add_collection(LineCollection(list(lines), colors="0.8", linewidths=0.5, zorder=1))
-        dots = ax.scatter(
-            *places.T,
-            c=values,
-            s=min(80, 6000 / len(graph)),
-            edgecolors="0.3",
-            linewidths=0.3,
-            zorder=2,
-            **style,
-        )
-        figure.colorbar(dots, label=f"{statistic}, on the scale of the linear predictor", shrink=0.85)
-        ax.set(
-            title=plain(f"{title}: {statistic}\n{fit.data.time} {_time_text(time)}"),
-            xticks=[],
-            yticks=[],
-            aspect="equal",
-        )
-        ax.set_xlabel("regions placed by their links, not by geography")
-    return axes
+def at_medians(fit: Fit) -> Fit:
+    """A Gaussian fit at `fit.params`, whose means and sds need no draws. Other fits stay as they are."""
+    if not fit.model._integrates or fit._record.single_point:
+        return fit
+    return fit.model.condition(fit.data, fit.params, solver=fit._problem.solver_choice)
 
 
-def _time_text(time: Any) -> str:
-    return time if isinstance(time, str) else time_labels(pd.Series([time]))[0]
-
-
-def _mean_and_sd(
-    fit: Fit, places: pd.DataFrame, time: Any, effects: list[str] | None, covariate: str | None
+def _panels(
+    prediction: Prediction, layers: Sequence[tuple], times: Any, polygons: Any, id: str | None
 ) -> np.ndarray:
-    problem, data, rows = fit._problem, fit.data, places.copy()
-    rows[data.time] = time
-    if data.replicate is not None:
-        rows[data.replicate] = problem.design.replicates[0]
-    predictor = Predictor(
-        problem, rows, "coefficient" if covariate else "effect", False, effects, covariate or INTERCEPT
-    )
-    moments = None if problem.states else predictor.moments(problem.read_one(fit.params))
-    if moments is None:
-        moments = describe(
-            predictor.draws(*fit._values_for(_MAP_DRAWS), Run.seeded(0, problem.device, stream="prediction"))
+    data, rows = fitted_data(prediction), prediction.rows
+    when, places = data._times(rows[data.time]), Places(data, rows, polygons, id)
+    distinct = when.drop_duplicates().sort_values()
+    if times is None:
+        chosen = distinct.iloc[
+            np.linspace(0, len(distinct) - 1, min(len(distinct), _MOST_PERIODS)).round().astype(int)
+        ]
+    else:
+        chosen = data._times(
+            pd.Series(list(times) if pd.api.types.is_list_like(times) else [times], name=data.time)
         )
-    return moments[:2]
-
-
-def _span(values: pd.Series, count: int) -> np.ndarray:
-    margin = 0.05 * (values.max() - values.min()) or 0.5
-    return np.linspace(values.min() - margin, values.max() + margin, count)
+    masks = [(when == time).to_numpy() for time in chosen]
+    for mask, text in zip(masks, time_labels(chosen), strict=True):
+        if not mask.any():
+            raise DataError(f"The prediction has no row at {text}.")
+        if rows[mask].duplicated(places.keys).any():
+            raise DataError(
+                f"Several rows share a place at {text}. Predict one process, subgroup or replicate for a map."
+            )
+    beside = len(masks) == 1  # One period's layers go side by side.
+    shape = (1, len(layers)) if beside else (len(layers), len(masks))
+    width = min(4.2, 11 / shape[1])
+    size = (
+        shape[1] * width + 1.2 * (shape[1] if beside else 1),
+        shape[0] * (width * places.shape + 0.45) + 0.55,
+    )
+    figure, axes = plt.subplots(
+        *shape, figsize=size, squeeze=False, sharex=True, sharey=True, layout="compressed"
+    )
+    axes = axes.T if beside else axes
+    for line, (values, label, quantity, centre) in zip(axes, layers, strict=True):
+        scale: ScalarMappable = colours(values[np.any(masks, axis=0)], quantity, centre)
+        for ax, mask, text in zip(line, masks, time_labels(chosen), strict=True):
+            places.draw(ax, rows[mask], values[mask], scale, sites=True)
+            statistic = {"level": "mean: ", "spread": "sd: ", "chance": ""}[quantity]
+            ax.set_title(plain(f"{statistic}{data.time} {text}"), fontsize=10)
+            ax.label_outer()
+        figure.colorbar(
+            scale, ax=list(line), label=plain(label, width=int(14 * (width * places.shape + 0.4)))
+        )
+    return axes

@@ -1,6 +1,32 @@
-"""Users' text in figures."""
+"""Users' text, and times, in figures."""
+
+import textwrap
+
+import pandas as pd
+from matplotlib import dates, ticker
+from matplotlib.axis import Axis
+
+from torchst.data.data import Data
+from torchst.errors import ModelError
+from torchst.model import Prediction
 
 
-def plain(text: object) -> str:
-    """Text that matplotlib will not read as mathematics."""
-    return str(text).replace("$", r"\$")
+def plain(text: object, width: int | None = None) -> str:
+    """Text that matplotlib will not read as mathematics, wrapped to a `width` in characters."""
+    return (textwrap.fill(str(text), max(width, 14)) if width else str(text)).replace("$", r"\$")
+
+
+def time_axis(axis: Axis, times: pd.Series | pd.Index, label: str) -> None:
+    if pd.api.types.is_datetime64_any_dtype(times):
+        zone = pd.DatetimeIndex(times).tz
+        locator = dates.AutoDateLocator(zone, minticks=3, maxticks=7)
+        axis.set(major_locator=locator, major_formatter=dates.ConciseDateFormatter(locator, zone))
+    elif (times % 1 == 0).all():
+        axis.set_major_locator(ticker.MaxNLocator("auto", integer=True))
+    axis.set_label_text(plain(label))
+
+
+def fitted_data(prediction: Prediction) -> Data:
+    if not isinstance(prediction, Prediction) or prediction.data is None:
+        raise ModelError(f"This figure takes a Prediction from a fit, not {type(prediction).__name__}.")
+    return prediction.data

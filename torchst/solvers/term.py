@@ -18,6 +18,9 @@ from torchst.solvers.chain import is_markov
 Product = Callable[[Values, Tensor], Tensor]
 Sampler = Callable[[Values, int, torch.Generator], Tensor]
 
+# Below this many cells, one product is faster than two smaller ones.
+_LEAST_SPLIT = 10_000
+
 
 @dataclass(frozen=True)
 class Term:
@@ -224,5 +227,17 @@ def _looked_up(table: Evaluator, index: Tensor) -> Evaluator:
 
 def _sandwich_at(left: Tensor, grids: Tensor, right: Tensor, rows: Layout, copy: Tensor) -> Tensor:
     """(L X R') at each row's copy, site and time: grids (B, c, copies, n, T) give (B, c, N)."""
-    products = sandwich(left, grids.flatten(1, 2), right.expand(len(left), -1, -1))
-    return products.unflatten(1, grids.shape[1:3])[:, :, copy, rows.site, rows.time]
+    right, (n, t) = right.expand(len(left), -1, -1), (len(rows.positions), len(rows.times))
+    busy = 2 * rows.time.bincount(minlength=t) > n
+    if n * t < _LEAST_SPLIT or busy.all() or not busy.any():
+        products = sandwich(left, grids.flatten(1, 2), right)
+        return products.unflatten(1, grids.shape[1:3])[:, :, copy, rows.site, rows.time]
+    # A map needs many sites at few times, and the data few sites at many: neither needs the whole grid.
+    found = left.new_empty(len(left), grids.shape[1], len(rows))
+    for members in (busy[rows.time], ~busy[rows.time]):
+        (sites, site), (times, time) = (
+            index[members].unique(return_inverse=True) for index in (rows.site, rows.time)
+        )
+        products = sandwich(left[:, sites], grids.flatten(1, 2), right[:, times])
+        found[..., members] = products.unflatten(1, grids.shape[1:3])[:, :, copy[members], site, time]
+    return found

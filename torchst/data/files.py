@@ -1,0 +1,133 @@
+"""A table from a file of any supported kind."""
+
+from collections.abc import Collection, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchst.data import workbook
+from torchst.data.columns import parse_numbers
+from torchst.data.polygons import is_polygon_file, read_shapes
+from torchst.data.table import parse_table
+from torchst.data.text import read_text
+from torchst.errors import DataError, StorageError
+
+_GRIDS = (".nc", ".nc4", ".cdf", ".netcdf")
+_PARQUET = (".parquet", ".pq")
+
+
+def read_table(
+    path: str | Path,
+    expected: Collection[str] = (),
+    text_columns: Collection[str] | None = (),
+    *,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    na_values: Sequence[str | float] = (),
+    sheet: str | None = None,
+    unnamed_first: bool = False,
+) -> pd.DataFrame:
+    """Delimited text, xlsx, Parquet, netCDF or a file of shapes, by its suffix.
+
+    `expected` names help to find the header, the sheet, or a grid's axes. `text_columns` stay text.
+    """
+    suffix, markers = (
+        Path(path).suffix.lower(),
+        [na_values] if isinstance(na_values, str | int | float) else na_values,
+    )
+    if sheet is not None and suffix not in workbook.SUFFIXES:
+        raise DataError(f"`sheet` applies to xlsx files, and not to {str(path)!r}.")
+    if suffix in (".xls", ".ods"):
+        raise DataError(f"Save {str(path)!r} as xlsx or CSV: {suffix} files are not read.")
+    if suffix in _GRIDS or suffix in _PARQUET or is_polygon_file(path):
+        if not Path(path).expanduser().exists():
+            raise StorageError(f"Cannot read {str(path)!r}: No such file or directory.")
+        table = (
+            _grid(path, expected)
+            if suffix in _GRIDS
+            else _parquet(path)
+            if suffix in _PARQUET
+            else read_shapes(path)
+        )
+        return _masked(table, markers, text_columns or ())
+    if suffix in workbook.SUFFIXES:
+        text = workbook.sheet_as_text(path, sheet, expected, decimal or ".")
+    else:
+        text = read_text(path, encoding, remedy=", or give its encoding, such as encoding='cp1252'")
+    return parse_table(text, str(path), expected, text_columns, decimal, markers, unnamed_first)
+
+
+def grid_as_table(grid: Any, axes: Collection[str]) -> pd.DataFrame:
+    """A row for each cell of an xarray object, with the variables that have no dimension beyond
+    those of `axes`.
+
+    `attrs["units"]` has the variables' units.
+    """
+    import xarray as xr
+
+    if not isinstance(grid, xr.Dataset | xr.DataArray):
+        raise DataError(f"Expected an xarray Dataset or DataArray, not {type(grid).__name__}.")
+    dataset = grid if isinstance(grid, xr.Dataset) else grid.to_dataset(name=grid.name or "value")
+    named = [name for name in axes if name in dataset.variables or name in dataset.dims]
+    dimensions = {dimension for name in named for dimension in dataset[name].dims}
+    dataset = dataset.squeeze(
+        [one for one, size in dataset.sizes.items() if size == 1 and one not in dimensions], drop=True
+    )
+    others = sorted(map(str, set(dataset.dims) - dimensions)) if len(named) == len(axes) and named else []
+    kept = dataset.drop_dims(others)
+    if not set(kept.data_vars) - set(axes) and others:
+        raise DataError(
+            f"The grid's variables also vary along {', '.join(others)}. Select one level first, or name that "
+            "dimension as `replicate`."
+        )
+    table = kept.to_dataframe().reset_index()
+    for name in table.select_dtypes(object, exclude="str" if pd.__version__ >= "3" else None):
+        first = table[name].iloc[0]
+        if isinstance(first, bytes):
+            table[name] = table[name].str.decode("utf-8")
+        elif type(first).__module__.startswith("cftime"):
+            raise DataError(
+                f"{name!r} is in a model calendar. Use xarray's convert_calendar('standard') first."
+            )
+    table.attrs["units"] = {
+        name: str(one.attrs["units"]) for name, one in kept.variables.items() if "units" in one.attrs
+    }
+    return table
+
+
+def _grid(path: str | Path, axes: Collection[str]) -> pd.DataFrame:
+    import xarray as xr
+
+    try:
+        dataset = xr.load_dataset(Path(path).expanduser(), decode_timedelta=False)
+    except (OSError, ValueError) as error:
+        raise DataError(f"{str(path)!r} cannot be read as netCDF: {str(error).splitlines()[0]}") from error
+    return grid_as_table(dataset, axes)
+
+
+def _parquet(path: str | Path) -> pd.DataFrame:
+    try:
+        table = pd.read_parquet(Path(path).expanduser())
+    except ImportError as error:
+        raise DataError(
+            "Parquet needs the parquet extra: pip install '.[parquet]' in torchst's folder."
+        ) from error
+    except (OSError, ValueError) as error:
+        raise DataError(f"{str(path)!r} cannot be read as Parquet: {error}") from error
+    return table.reset_index([name for name in table.index.names if name is not None and name not in table])
+
+
+def _masked(table: pd.DataFrame, markers: Sequence[str | float], labels: Collection[str]) -> pd.DataFrame:
+    values = parse_numbers(pd.Series(list(markers), dtype=object))
+    for name in [name for name in table.columns if name not in labels] if len(markers) else ():
+        column = table[name]
+        if pd.api.types.is_numeric_dtype(column):
+            # A sentinel such as -999.9 is another number in single precision.
+            table[name] = column.mask(
+                column.isin(values.astype(np.float32 if column.dtype == np.float32 else float))
+            )
+        elif pd.api.types.is_string_dtype(column):
+            table[name] = column.mask(column.isin(list(map(str, markers))))
+    return table

@@ -1,0 +1,86 @@
+"""Several fits of the same data, side by side."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from torchst.errors import DataError, ModelError, unknown
+from torchst.evaluate.criteria import CRITERIA, MAIN_FIGURES, dic, is_noiseless
+from torchst.model import Fit
+from torchst.model.fit import DEFAULT_DRAWS
+
+
+def compare(
+    fits: Mapping[str, Fit] | Sequence[Fit],
+    criteria: str | Sequence[str] = tuple(MAIN_FIGURES),
+    *,
+    draws: int = DEFAULT_DRAWS,
+    seed: int = 0,
+) -> pd.DataFrame:
+    """A row for each fit, from the best by the first criterion; `difference` is from that one.
+
+    Lower is better.
+
+    Fits must have the same observations, on the same scale. If one has no noise, the DIC of all is the
+    marginal one.
+    """
+    named = dict(fits) if isinstance(fits, Mapping) else {f"fit {k}": fit for k, fit in enumerate(fits, 1)}
+    criteria = [criteria] if isinstance(criteria, str) else list(criteria)
+    if not named or not criteria or not all(isinstance(fit, Fit) for fit in named.values()):
+        raise ModelError("compare takes a dict or a list of fits, and at least one criterion.")
+    for name in set(criteria) - CRITERIA.keys():
+        raise ModelError(unknown("criterion", name, CRITERIA))
+    require_comparable(named)
+    noiseless = [is_noiseless(fit) for fit in named.values()]
+    if any(noiseless) and not all(noiseless) and criteria != ["dic"]:
+        raise ModelError(
+            "Fits with and without noise condition on different things. Compare them by criteria='dic'."
+        )
+    rows: dict[str, dict[str, float]] = {name: {} for name in named}
+    for name, fit in named.items():
+        for criterion in criteria:
+            if criterion == "dic" and any(noiseless):
+                found = dic(fit, draws=draws, seed=seed, marginal=True)
+            else:
+                found = CRITERIA[criterion](fit, draws=draws, seed=seed)
+            main, *others = MAIN_FIGURES[criterion]
+            rows[name] |= {criterion: found[main], **found[others]}
+    table = (
+        pd.DataFrame.from_dict(rows, orient="index")
+        .rename_axis("fit")
+        .sort_values(criteria[0], kind="stable")
+    )
+    table.insert(1, "difference", table[criteria[0]] - table[criteria[0]].min())
+    return table
+
+
+def require_comparable(fits: Mapping[str, Fit]) -> None:
+    (first, base), *others = fits.items()
+    for name, fit in others:
+        one, other = (each._problem.design.formula.response for each in (base, fit))
+        if (one.transform, one.shift) != (other.transform, other.shift):
+            scales = " and ".join(repr(each.model.formula.partition("~")[0].strip()) for each in (base, fit))
+            raise DataError(
+                f"{first!r} and {name!r} model the response on different scales, {scales}. Compare them by "
+                "cross_validate, which scores on the original one."
+            )
+        if base._problem.observation.is_discrete != fit._problem.observation.is_discrete:
+            raise DataError(
+                f"One of {first!r} and {name!r} has probabilities of counts, and the other a density: "
+                "those are different scales. Compare them by cross_validate."
+            )
+        here, there = _observations(base), _observations(fit)
+        if here.shape != there.shape or not np.allclose(here, there, rtol=1e-12, atol=0):
+            raise DataError(
+                f"{first!r} and {name!r} were fitted to different data ({len(here):,} and {len(there):,} "
+                "observations), so their criteria cannot be compared."
+            )
+
+
+def _observations(fit: Fit) -> np.ndarray:
+    """Each observation's time and value, in an order that does not depend on the coordinates."""
+    design, pools = fit._problem.design, fit._problem.observation.pools
+    found = np.column_stack([design.layout.times[design.layout.time].cpu(), design.response.cpu()])
+    found = found[pools.first.cpu().numpy()] if pools else found
+    return found[np.lexsort(found.T)]

@@ -1,0 +1,135 @@
+"""What `torchst predict`, `compare` and `explore` do."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from torchst.data.data import user_frame
+from torchst.data.files import read_table
+from torchst.data.writing import as_csv, require_new, whole_file, write_text
+from torchst.errors import ConfigError, DataError, listing
+from torchst.evaluate import compare
+from torchst.experiment.config import read_config, read_value
+from torchst.experiment.draft import guess_config
+from torchst.experiment.exploration import render_exploration
+from torchst.experiment.inputs import build_model, load_split
+from torchst.experiment.sources import read_map
+from torchst.explore import Panel
+from torchst.model import Fit, Prediction, load
+from torchst.model.grid import busiest_time, grid_rows
+from torchst.model.storage import ENGINE
+
+
+def load_fit(path: Path, config: Path | None = None) -> Fit:
+    """From a fit's file or a run's folder. Only a `config` that the user names may bring in code."""
+    file = path / "fit.nc" if path.is_dir() else path
+    return load(file, build_model(read_config(config)) if config else None)
+
+
+def predict(
+    fit: Fit,
+    rows: Path | None,
+    out: Path,
+    grid: int | None,
+    times: Sequence[str],
+    columns: Sequence[str],
+    threshold: float | None,
+    reading: dict[str, Any],
+    **options: Any,
+) -> str:
+    data = fit.data
+    if (rows is None) == (grid is None) or (times and rows):
+        raise ConfigError("Give either a file of rows, or --grid with any --time.")
+    if out.suffix.lower() not in (".csv", ".nc"):
+        raise ConfigError(f"--out must end in .csv or .nc, not {out.name!r}.")
+    require_new(out)
+    if rows is None:
+        when = data._times(pd.Series(list(times), name=data.time)) if times else [busiest_time(fit)]
+        table = grid_rows(fit, list(dict.fromkeys(when)), grid or 0)
+    else:
+        text = [name for name in (data.site, data.replicate, data.date_format and data.time) if name]
+        table = read_table(rows, [data.time, *text, *data.position_columns], text, **reading)
+    for setting in columns:
+        name, equals, value = setting.partition("=")
+        if not equals:
+            raise ConfigError(f"--column takes NAME=VALUE, as in max_temp=25, not {setting!r}.")
+        table[name.strip()] = read_value(value)
+    lacking = [name for name in fit.model._columns if name not in table and name not in data.position_columns]
+    if lacking and not data.blocks:
+        raise DataError(
+            f"The rows lack {listing(lacking)}. Add them, or give one value for all as --column NAME=VALUE."
+        )
+    prediction = fit.predict(table, joint=False, **options)
+    found = prediction.to_frame()
+    if threshold is not None:
+        found["exceedance"] = prediction.exceedance(threshold)
+    if out.suffix.lower() == ".csv":
+        write_text(out, as_csv(found))
+    else:
+        with whole_file(out.expanduser()) as partial:
+            _as_dataset(found, prediction, rows is None).to_netcdf(partial, engine=ENGINE)
+    return f"Wrote {len(found):,} predictions of {prediction.label} to {out}"
+
+
+def _as_dataset(table: pd.DataFrame, prediction: Prediction, on_grid: bool) -> xr.Dataset:
+    data = prediction.data
+    assert data is not None
+    table, times = (
+        user_frame(table).reset_index(drop=True),
+        data._times(table[data.time]).reset_index(drop=True),
+    )
+    table[data.time] = times.dt.tz_convert(None) if isinstance(times.dtype, pd.DatetimeTZDtype) else times
+    for name in table.columns:
+        if not (pd.api.types.is_numeric_dtype(table[name]) or name == data.time):
+            table[name] = table[name].astype(object).fillna("").map(str).astype(object)
+    axes = [data.time, *([data.site] if data.graph else reversed(data.position_columns[:2]))]
+    dataset = xr.Dataset.from_dataframe(table.set_index(axes) if on_grid else table.rename_axis("row"))
+    for name, unit in (
+        {**(data.units or {})} | dict(zip(data.lonlat or (), ("degrees_east", "degrees_north"), strict=False))
+    ).items():
+        if name in dataset.variables and name != data.time:
+            dataset[name].attrs["units"] = unit
+    for name in ("mean", "sd", "q2.5", "q50", "q97.5"):
+        dataset[name].attrs["long_name"] = f"{name} of {prediction.label}"
+    # netCDF forbids a slash in a name.
+    return dataset.rename(
+        {name: str(name).replace("/", "_") for name in dataset.variables if "/" in str(name)}
+    )
+
+
+def compare_fits(
+    paths: Sequence[Path], criteria: Sequence[str], out: Path | None, trusted: bool, **options: Any
+) -> str:
+    if out is not None:
+        require_new(out)
+    configs = [
+        (path if path.is_dir() else path.parent) / "config.toml" if trusted else None for path in paths
+    ]
+    fits = {str(path): load_fit(path, config) for path, config in zip(paths, configs, strict=True)}
+    table = compare(fits, *([criteria] if criteria else []), **options)
+    if out is not None:
+        write_text(out, as_csv(table, index=True))
+    return table.to_string(float_format="{:.1f}".format)
+
+
+def explore(source: Path, out: Path, overrides: Sequence[str], raw: bool) -> str:
+    require_new(out)
+    config = (
+        read_config(source, overrides)
+        if source.suffix.lower() == ".toml"
+        else guess_config(source, overrides)
+    )
+    model = build_model(config)
+    data, response = load_split(config.data, model).training, model.formula.partition("~")[0].strip()
+    family = (
+        model.likelihood if type(model.likelihood).__name__ in ("Poisson", "Binomial", "Bernoulli") else None
+    )
+    if model.likelihood.link != "identity" and family is None and not raw:
+        family = "poisson" if type(model.likelihood).__name__ == "NegativeBinomial" else None
+        raw = family is None
+    panel = Panel(data, response) if raw else Panel(data, model.formula, family or "gaussian")
+    write_text(out, render_exploration(panel, read_map(config.data)))
+    return f"Explored the {panel.label} at {len(panel.sites):,} sites and {len(panel.times):,} times: {out}"

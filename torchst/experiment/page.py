@@ -1,0 +1,54 @@
+"""Self-contained HTML pages. Every value is escaped."""
+
+import base64
+import io
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jinja2
+import matplotlib.pyplot as plt
+import numpy as np
+
+from torchst.errors import TorchstError
+
+
+class Picture(NamedTuple):
+    """A figure as a data address, with a note on how to read it; or if it does not apply, the reason."""
+
+    title: str
+    source: str | None
+    note: str
+
+
+def picture(title: str, draw: Callable[[], Any], note: str = "") -> Picture:
+    before = set(plt.get_fignums())
+    try:
+        image = io.BytesIO()
+        np.ravel(draw())[0].figure.savefig(
+            image, format="png", dpi=100, bbox_inches="tight", metadata={"Software": None}
+        )
+    except TorchstError as error:
+        return Picture(title, None, f"Not drawn. {error}")
+    finally:
+        for number in set(plt.get_fignums()) - before:
+            plt.close(number)
+    return Picture(title, "data:image/png;base64," + base64.b64encode(image.getvalue()).decode(), note)
+
+
+def render(template: str, **content: Any) -> str:
+    loader = jinja2.PackageLoader("torchst.experiment", "templates")
+    environment = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined)
+    environment.filters["number"] = _number
+    return environment.get_template(template).render(**content)
+
+
+def _number(value: Any) -> str:
+    if isinstance(value, str):
+        return value
+    return (
+        "\N{EN DASH}"
+        if value is None or np.isnan(value)
+        else f"{value:,.0f}"
+        if 1e3 <= abs(value) < 1e9
+        else f"{value:.4g}"
+    )

@@ -1,0 +1,92 @@
+"""A config at every combination of some values, and one table that compares the runs."""
+
+import json
+from collections.abc import Sequence
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from torchst.data.writing import as_csv, write_text
+from torchst.errors import ConfigError, DataError, DataWarning, TorchstError, warn
+from torchst.evaluate.comparison import require_comparable
+from torchst.evaluate.criteria import MAIN_FIGURES, is_noiseless
+from torchst.experiment.config import read_config
+from torchst.experiment.runner import SCORES, Experiment, require_empty
+from torchst.experiment.schema import Config
+
+_MOST_MEMBERS = 1000
+TABLE = "comparison.csv"
+
+
+def run_sweep(
+    path: Path, overrides: Sequence[str], config: Config, out: Path, progress: bool
+) -> tuple[str, bool]:
+    """Write a folder for each member, and the table. Returns an account, and whether every member ran."""
+    count = pd.Series(map(len, config.sweep.values()), dtype=float).prod()
+    if not 0 < count <= _MOST_MEMBERS:
+        raise ConfigError(f"A sweep takes 1 to {_MOST_MEMBERS:,} combinations, not {count:,.0f}.")
+    members = {
+        f"run-{number:03}": dict(zip(config.sweep, values, strict=True))
+        for number, values in enumerate(product(*config.sweep.values()), 1)
+    }
+    out = out.expanduser()
+    require_empty(out, [TABLE, *members])
+
+    def prepared(name: str) -> Experiment:
+        return Experiment(read_config(path, overrides, members[name]), out / name)
+
+    for (
+        name,
+        settings,
+    ) in members.items():  # A mistake in the last member must not wait for the others to run.
+        try:
+            prepared(name)
+        except TorchstError as error:
+            raise type(error)(f"In the sweep's {name}, with {_texts(settings)}: {error}") from error
+    rows, first, comparable = [], None, True
+    for name, settings in members.items():
+        try:
+            fit, metrics = prepared(name).run(progress)
+        except TorchstError as error:
+            rows.append({"run": name, **_texts(settings), "error": str(error)})
+        else:
+            first = first or fit
+            try:
+                require_comparable({"the first": first, name: fit})
+                comparable &= is_noiseless(first) == is_noiseless(fit)
+            except DataError:
+                comparable = False
+            rows.append({"run": name, **_texts(settings), **_figures(metrics)})
+        table = pd.DataFrame(rows).dropna(axis=1, how="all")
+        table = table if comparable else table.drop(columns=list(MAIN_FIGURES), errors="ignore")
+        write_text(out / TABLE, as_csv(table), overwrite=True)
+    if not comparable and config.evaluation.criteria:
+        warn(
+            "The members differ in their data or their response's scale, so the table leaves out the "
+            "criteria.",
+            DataWarning,
+        )
+    account = table.to_string(index=False, float_format="{:.5g}".format, na_rep="-", max_colwidth=60)
+    return f"{account}\nTable: {out / TABLE}", "error" not in table
+
+
+def _texts(settings: dict[str, Any]) -> dict[str, Any]:
+    return {
+        key: json.dumps(value, default=str) if isinstance(value, dict | list) else value
+        for key, value in settings.items()
+    }
+
+
+def _figures(metrics: dict[str, Any]) -> dict[str, Any]:
+    return (
+        {name: metrics[name] for name in SCORES}
+        | {f"cv_{name}": value for name, value in metrics["cross_validation"].items() if name in SCORES}
+        | {name: parts[MAIN_FIGURES[name][0]] for name, parts in metrics["criteria"].items()}
+        | {
+            "solver": metrics["solver"],
+            "warnings": len(metrics["warnings"]),
+            "seconds": metrics["timings"]["fit"],
+        }
+    )

@@ -1,0 +1,71 @@
+"""Rows at which to map a fit."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchst.data.columns import numbers
+from torchst.data.graph_series import GraphSeries
+from torchst.errors import check_count
+from torchst.model.fit import Fit
+
+
+def busiest_time(fit: Fit) -> Any:
+    """The middle one of the times with most observations."""
+    counts = fit._problem.design.observed.rows.times.value_counts().sort_index()
+    fullest = counts.index[counts == counts.max()]
+    return fullest[len(fullest) // 2]
+
+
+def grid_rows(fit: Fit, times: Sequence[Any], resolution: int) -> pd.DataFrame:
+    """A grid over the sites' region, with coordinates past two at their medians; or for a graph,
+    its regions.
+    """
+    check_count("resolution", resolution, 2)
+    data = fit.data
+    if data.graph is not None:
+        return site_rows(fit, times)
+    table = data.blocks.points if data.blocks else fit._problem.design.observed.rows.table
+    sites = pd.DataFrame({name: numbers(table[name]) for name in data.position_columns}).drop_duplicates()
+    ticks = [_span(sites[name], resolution) for name in sites.columns[:2]]
+    if data.lonlat:
+        ticks = [ticks[0].clip(-180, 360), ticks[1].clip(-90, 90)]
+    grid = pd.DataFrame(
+        dict(zip(sites.columns[:2], (part.ravel() for part in np.meshgrid(*ticks)), strict=True))
+    )
+    grid[list(sites.columns[2:])] = sites.iloc[:, 2:].median().to_numpy()
+    return _at_times(fit, grid.drop_duplicates(), times)
+
+
+def site_rows(fit: Fit, times: Sequence[Any]) -> pd.DataFrame:
+    """The fitted sites, or a graph's regions."""
+    data, graph = fit.data, fit.data.graph
+    if isinstance(graph, GraphSeries):
+        which = graph.which(data._times(pd.Series(list(times), name=data.time)))
+        each = (
+            _at_times(fit, pd.DataFrame({data.site: graph.graphs[k].regions}), [t])
+            for k, t in zip(which, times, strict=True)
+        )
+        return pd.concat(each, ignore_index=True)
+    if graph is not None:
+        return _at_times(fit, pd.DataFrame({data.site: graph.regions}), times)
+    columns = [*([data.site] if data.site else []), *data.position_columns]
+    return _at_times(
+        fit, fit._problem.design.observed.rows.table[columns].drop_duplicates(data.position_columns), times
+    )
+
+
+def _at_times(fit: Fit, places: pd.DataFrame, times: Sequence[Any]) -> pd.DataFrame:
+    rows = pd.concat([places.assign(**{fit.data.time: time}) for time in times], ignore_index=True)
+    return (
+        rows
+        if fit.data.replicate is None
+        else rows.assign(**{fit.data.replicate: fit._problem.design.replicates[0]})
+    )
+
+
+def _span(values: pd.Series, count: int) -> np.ndarray:
+    margin = 0.05 * (values.max() - values.min()) or 0.5
+    return np.linspace(values.min() - margin, values.max() + margin, count)

@@ -1,0 +1,61 @@
+"""A model's loss as a torch module, for a training loop of the user's own."""
+
+from typing import TYPE_CHECKING, Any
+
+from torch import Tensor, nn
+
+from torchst.kernels.introspect import Slot
+from torchst.model.fit import Fit, Record
+from torchst.model.fitting import fit_at
+from torchst.model.problem import Problem
+from torchst.model.space import Space
+
+if TYPE_CHECKING:
+    from torchst.model.model import Model
+
+
+class Objective(nn.Module):
+    """Calling it gives the negative log posterior, with a Gaussian model's effects and coefficients
+    integrated out.
+
+    `networks` holds the very parameters of the modules given as a mean function or a feature map, so they are
+    trained in place. `point` holds all the others, unconstrained and on a scale of about 1.
+    """
+
+    def __init__(self, model: "Model", problem: Problem, networks: dict[str, Slot]) -> None:
+        super().__init__()
+        self._model, self._problem = model, problem
+        self._slots = {name: slot for name, slot in networks.items() if name in problem.free}
+        self.networks = nn.ParameterList(slot.raw for slot in self._slots.values())
+        rest = {name: prior for name, prior in problem.free.items() if name not in self._slots}
+        fixed = problem.fixed | {name: value.detach() for name, value in self._networks().items()}
+        self._space = Space(problem.parameters, rest, problem.blocks(), fixed, problem.design.response)
+        self.point = nn.Parameter(self._space.start)
+
+    def forward(self) -> Tensor:
+        values, log_prior = self._values()
+        return -(log_prior + self._problem.checked_log_likelihood(values))[0]
+
+    @property
+    def params(self) -> dict[str, Any]:
+        """The current values by name, as differentiable tensors."""
+        return {
+            name: value[0] for name, value in self._values()[0].items() if name in self._problem.parameters
+        }
+
+    def to_fit(self, seed: int = 0) -> Fit:
+        """The fit at the current values, which predicts and saves like any other."""
+        values = {name: value.clone() for name, value in self._values()[0].items()}
+        return fit_at(self._model, self._problem, values, Record("map", seed, self._problem.integrated, True))
+
+    def _networks(self) -> dict[str, Tensor]:
+        return {
+            name: slot.value.to(self._problem.design.response)[None] for name, slot in self._slots.items()
+        }
+
+    def _values(self) -> tuple[dict[str, Tensor], Tensor]:
+        own = self._networks()
+        values, log_prior = self._space.constrain(self.point[None], own)
+        return values, sum(
+            (self._problem.free[name].log_prob(value) for name, value in own.items()), log_prior
+        )
