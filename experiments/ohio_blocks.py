@@ -39,7 +39,7 @@ def main() -> None:
     ).sd.mean()
     show(f"{len(blocks)} counties in {seconds:.1f} CPU s; mean sd in ppb", pd.Series(sds))
 
-    figure, axes = plt.subplots(1, 3, figsize=(11, 4.6), layout="constrained", sharey=True)
+    figure, axes = plt.subplots(1, 3, figsize=(10, 5), layout="constrained")
     sites = frame.drop_duplicates("site")
     panels = {f"mean on {DAY}": day.mean, "its sd": day.sd, "mean of 15 to 21 June": week.mean}
     for ax, (title, values) in zip(axes, panels.items(), strict=True):
@@ -47,8 +47,7 @@ def main() -> None:
         shapes.plot(
             np.asarray(values), ax=ax, edgecolor="0.6", legend=True, legend_kwds={"label": "ozone (ppb)"}
         )
-        ax.autoscale(False)
-        ax.plot(sites.lon, sites.lat, "r.", markersize=4)
+        ax.plot(sites.lon, sites.lat, "r.", markersize=4, scalex=False, scaley=False)
         ax.set(title=title, xlabel="longitude")
     axes[0].set_ylabel("latitude")
     figure.savefig(figure_path("ohio_blocks.png"), dpi=100)

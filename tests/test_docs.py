@@ -25,10 +25,14 @@ def samples(page, language):
 )
 def test_python_samples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    if page.name == "tutorial-disease.md":
+        pytest.importorskip("geopandas")
     with torch.random.fork_rng(), pyro.get_param_store().scope():
         torch.manual_seed(0)
         exec(compile("\n".join(samples(page, "python")), page.name, "exec"), {"__name__": "sample"})
     plt.close("all")
+    if "# Tutorial" in page.read_text(encoding="utf-8"):
+        assert min(figure.stat().st_size for figure in tmp_path.glob("*.pdf")) > 5000
 
 
 @pytest.mark.parametrize(

@@ -148,7 +148,9 @@ def test_bad_formulas(formula, message):
 
 def test_copied_rows_get_a_warning():
     with pytest.warns(st.DataWarning, match="repeat those of another row"):
-        design("z ~ a", pd.concat([table(), table().head(1)], ignore_index=True))
+        st.Model("z ~ a").fit(
+            st.Data(pd.concat([table(), table().head(1)], ignore_index=True), **ROLES), "map"
+        )
 
 
 def test_a_column_may_be_named_like_a_contrast():

@@ -209,6 +209,12 @@ class Data(Sources):
         times = parse_times(column, self.date_format)
         return times if self.timezone is None else in_zone(times, self.timezone, None, [])
 
+    def _some_times(self, times: Any) -> pd.Series:
+        """One time or several, as a user names them."""
+        return self._times(
+            pd.Series(list(times) if pd.api.types.is_list_like(times) else [times], name=self.time)
+        )
+
     def _in_blocks(
         self, blocks: Blocks, frame: pd.DataFrame, only_blocks: bool
     ) -> tuple[pd.DataFrame, np.ndarray]:

@@ -48,8 +48,9 @@ class Sources:
             source, site = path if stations is None else stations, roles.get("site") or "site"
             stations = read_table(source, [site, *_places(roles)], [site], sheet=stations_sheet, **reading)
         axes = _axes(roles if stations is None else {**roles, "coords": None, "lonlat": None})
+        # Time counts twice, which tells the readings' sheet from the stations'.
         table = read_table(
-            path, axes, text + axes[:1] * bool(roles.get("date_format")), sheet=sheet, **reading
+            path, [*axes, axes[0]], text + axes[:1] * bool(roles.get("date_format")), sheet=sheet, **reading
         )
         return cls.from_table(table, wide=wide, keep=keep, stations=stations, **roles)
 

@@ -51,7 +51,7 @@ def predictive_check(
 
     Args:
         statistics: Functions of the responses (N,), in the order of the table. The default is the mean, sd,
-            extremes, share of zeros for counts, and the correlation between a site's successive values.
+            extremes, share of zeros for small counts, and the correlation between a site's successive values.
         effects: Replicates keep the "fitted" effects, or draw "new" ones, which tests their covariance too.
             The default is "fitted" unless the model has no noise.
     """
@@ -83,7 +83,7 @@ def predictive_check(
 
 def _usual(fit: Fit, order: np.ndarray) -> dict[str, Statistic]:
     found: dict[str, Statistic] = {"mean": np.mean, "sd": np.std, "minimum": np.min, "maximum": np.max}
-    if fit._problem.observation.is_discrete:
+    if fit._problem.observation.is_discrete and (fit._problem.design.response < 3).any():
         found["share of zeros"] = lambda y: np.mean(y == 0)
     layout = fit._problem.design.layout
     labels = [layout.covariates[name][:, 0] for name in fit.model._structures]

@@ -15,6 +15,7 @@ def compare(
     fits: Mapping[str, Fit] | Sequence[Fit],
     criteria: str | Sequence[str] = tuple(MAIN_FIGURES),
     *,
+    marginal: bool = False,
     draws: int = DEFAULT_DRAWS,
     seed: int = 0,
 ) -> pd.DataFrame:
@@ -22,8 +23,8 @@ def compare(
 
     Lower is better.
 
-    Fits must have the same observations, on the same scale. If one has no noise, the DIC of all is the
-    marginal one.
+    Fits must have the same observations, on the same scale. `marginal` integrates Gaussian effects out of
+    the DIC, as it must if a fit has no noise.
     """
     named = dict(fits) if isinstance(fits, Mapping) else {f"fit {k}": fit for k, fit in enumerate(fits, 1)}
     criteria = [criteria] if isinstance(criteria, str) else list(criteria)
@@ -40,7 +41,7 @@ def compare(
     rows: dict[str, dict[str, float]] = {name: {} for name in named}
     for name, fit in named.items():
         for criterion in criteria:
-            if criterion == "dic" and any(noiseless):
+            if criterion == "dic" and (marginal or any(noiseless)):
                 found = dic(fit, draws=draws, seed=seed, marginal=True)
             else:
                 found = CRITERIA[criterion](fit, draws=draws, seed=seed)

@@ -114,7 +114,8 @@ def split(
         raise ModelError(f"buffer must be at least 0, not {buffer!r}.")
     rows, response, marks = data._rows, model._formula.response.column, model.likelihood.suppressed
     require_columns(rows.table, [response, *([marks] if marks else [])])
-    known = ~np.isnan(numbers(rows.table[response])) & ~(flags(rows.table[marks]) if marks else False)
+    known = ~np.isnan(numbers(rows.table[response]))
+    known = known & ~flags(rows.table[marks]) if marks else known
     if by in ("site", "block"):
         # Sites at one position go together, or one would give the other away.
         places, unit = np.unique(rows.positions, axis=0, return_inverse=True)

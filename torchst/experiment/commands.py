@@ -18,8 +18,8 @@ from torchst.experiment.exploration import render_exploration
 from torchst.experiment.inputs import build_model, load_split
 from torchst.experiment.sources import read_map
 from torchst.explore import Panel
+from torchst.likelihoods import Gamma
 from torchst.model import Fit, Prediction, load
-from torchst.model.grid import busiest_time, grid_rows
 from torchst.model.storage import ENGINE
 
 
@@ -47,8 +47,7 @@ def predict(
         raise ConfigError(f"--out must end in .csv or .nc, not {out.name!r}.")
     require_new(out)
     if rows is None:
-        when = data._times(pd.Series(list(times), name=data.time)) if times else [busiest_time(fit)]
-        table = grid_rows(fit, list(dict.fromkeys(when)), grid or 0)
+        table = fit.grid(times or None, grid or 0)
     else:
         text = [name for name in (data.site, data.replicate, data.date_format and data.time) if name]
         table = read_table(rows, [data.time, *text, *data.position_columns], text, **reading)
@@ -124,12 +123,8 @@ def explore(source: Path, out: Path, overrides: Sequence[str], raw: bool) -> str
     )
     model = build_model(config)
     data, response = load_split(config.data, model).training, model.formula.partition("~")[0].strip()
-    family = (
-        model.likelihood if type(model.likelihood).__name__ in ("Poisson", "Binomial", "Bernoulli") else None
-    )
-    if model.likelihood.link != "identity" and family is None and not raw:
-        family = "poisson" if type(model.likelihood).__name__ == "NegativeBinomial" else None
-        raw = family is None
-    panel = Panel(data, response) if raw else Panel(data, model.formula, family or "gaussian")
+    families: dict[str, Any] = {"identity": "gaussian", "logit": model.likelihood, "log": "poisson"}
+    raw = raw or isinstance(model.likelihood, Gamma)
+    panel = Panel(data, response) if raw else Panel(data, model.formula, families[model.likelihood.link])
     write_text(out, render_exploration(panel, read_map(config.data)))
     return f"Explored the {panel.label} at {len(panel.sites):,} sites and {len(panel.times):,} times: {out}"

@@ -59,7 +59,7 @@ def render_exploration(panel: explore.Panel, polygons: Any = None) -> str:
         "sites": sites,
         "times": times,
         "cells with data": len(seen),
-        "mean": seen.mean(),
+        "mean": seen.mean() if abs(seen.mean()) > 1e-9 * seen.std() else 0,
         "sd": seen.std(),
         "least": seen.min(),
         "greatest": seen.max(),

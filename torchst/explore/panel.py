@@ -60,7 +60,8 @@ class Panel:
         self.sites = pd.Index(
             np.arange(shape[0]) if rows.sites is None else rows.sites[first], name=data.site or "site"
         )
-        self.times = pd.Index(rows.times.iloc[np.unique(time, return_index=True)[1]], name=data.time)
+        given = rows.table[data.time] if pd.api.types.is_integer_dtype(rows.table[data.time]) else rows.times
+        self.times = pd.Index(given.iloc[np.unique(time, return_index=True)[1]], name=data.time)
         self.places = rows.table.iloc[first][list(data.position_columns) or [str(data.site)]].reset_index(
             drop=True
         )

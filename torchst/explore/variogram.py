@@ -97,6 +97,7 @@ def separability_of_pairs(
     """BCG's exercise 11.3, for random pairs of cells: y(s, t) y(s', t') against a(s, s') b(t, t') / variance.
 
     a and b are mean products over times and over sites. The pairs are averaged in `bins` of equal size.
+    The slope is 1 in theory, and above that when few sites or times are independent.
     """
     check_count("bins", bins)
     check_count("pairs", pairs, bins)

@@ -22,6 +22,7 @@ from torchst.inference.target import Run
 from torchst.model import storage
 from torchst.model.averages import Averages
 from torchst.model.gradient import Differences
+from torchst.model.grid import busiest_time, grid_rows
 from torchst.model.labels import quantity
 from torchst.model.posterior import flat_draws, read_draws
 from torchst.model.prediction import Prediction
@@ -229,6 +230,16 @@ class Fit:
             joint=differences.joint,
             **self._about("gradient", _names(along) or ()),
         )
+
+    def grid(self, times: Any = None, resolution: int = 40) -> pd.DataFrame:
+        """Rows for a map at some times: a grid over the sites' region, or a graph's regions.
+
+        Add any covariates.
+
+        The default time is the middle one of those with most observations.
+        """
+        times = busiest_time(self) if times is None else times
+        return grid_rows(self, list(self.data._some_times(times).drop_duplicates()), resolution)
 
     def effective_range(
         self, effect: str, level: float = 0.05, *, draws: int = DEFAULT_DRAWS

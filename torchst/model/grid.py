@@ -1,7 +1,7 @@
 """Rows at which to map a fit."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -9,17 +9,19 @@ import pandas as pd
 from torchst.data.columns import numbers
 from torchst.data.graph_series import GraphSeries
 from torchst.errors import check_count
-from torchst.model.fit import Fit
+
+if TYPE_CHECKING:
+    from torchst.model.fit import Fit
 
 
-def busiest_time(fit: Fit) -> Any:
+def busiest_time(fit: "Fit") -> Any:
     """The middle one of the times with most observations."""
     counts = fit._problem.design.observed.rows.times.value_counts().sort_index()
     fullest = counts.index[counts == counts.max()]
     return fullest[len(fullest) // 2]
 
 
-def grid_rows(fit: Fit, times: Sequence[Any], resolution: int) -> pd.DataFrame:
+def grid_rows(fit: "Fit", times: Sequence[Any], resolution: int) -> pd.DataFrame:
     """A grid over the sites' region, with coordinates past two at their medians; or for a graph,
     its regions.
     """
@@ -39,11 +41,11 @@ def grid_rows(fit: Fit, times: Sequence[Any], resolution: int) -> pd.DataFrame:
     return _at_times(fit, grid.drop_duplicates(), times)
 
 
-def site_rows(fit: Fit, times: Sequence[Any]) -> pd.DataFrame:
+def site_rows(fit: "Fit", times: Sequence[Any]) -> pd.DataFrame:
     """The fitted sites, or a graph's regions."""
     data, graph = fit.data, fit.data.graph
     if isinstance(graph, GraphSeries):
-        which = graph.which(data._times(pd.Series(list(times), name=data.time)))
+        which = graph.which(data._some_times(times))
         each = (
             _at_times(fit, pd.DataFrame({data.site: graph.graphs[k].regions}), [t])
             for k, t in zip(which, times, strict=True)
@@ -57,7 +59,7 @@ def site_rows(fit: Fit, times: Sequence[Any]) -> pd.DataFrame:
     )
 
 
-def _at_times(fit: Fit, places: pd.DataFrame, times: Sequence[Any]) -> pd.DataFrame:
+def _at_times(fit: "Fit", places: pd.DataFrame, times: Sequence[Any]) -> pd.DataFrame:
     rows = pd.concat([places.assign(**{fit.data.time: time}) for time in times], ignore_index=True)
     return (
         rows

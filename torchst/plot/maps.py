@@ -10,9 +10,9 @@ from matplotlib.cm import ScalarMappable
 
 from torchst.data.covariates import INTERCEPT
 from torchst.data.times import time_labels
-from torchst.errors import DataError, ModelError, check_count
+from torchst.errors import DataError, ModelError
 from torchst.model import Fit, Prediction
-from torchst.model.grid import busiest_time, grid_rows, site_rows
+from torchst.model.grid import busiest_time, site_rows
 from torchst.plot.places import Places, colours
 from torchst.plot.text import fitted_data, plain
 
@@ -69,7 +69,6 @@ def effect_map(
     The default time is the middle one of those with most observations. With replicates it shows the first,
     and coordinates past two are at their medians. An effect that exists only at the sites is shown there.
     """
-    check_count("resolution", resolution, 2)
     if not fit.model._kernels:
         raise ModelError("The model has no effect with a kernel to map. Draw a prediction with `maps`.")
     design, time = fit._problem.design, busiest_time(fit) if time is None else time
@@ -93,7 +92,7 @@ def effect_map(
         return held.predict_effect(rows, effects, **options)
 
     try:
-        prediction = predict(grid_rows(fit, [time], resolution))
+        prediction = predict(fit.grid(time, resolution))
     except DataError:
         prediction = predict(site_rows(fit, [time]))
     axes = maps(prediction, polygons=polygons)[:, 0]
@@ -127,9 +126,7 @@ def _panels(
             np.linspace(0, len(distinct) - 1, min(len(distinct), _MOST_PERIODS)).round().astype(int)
         ]
     else:
-        chosen = data._times(
-            pd.Series(list(times) if pd.api.types.is_list_like(times) else [times], name=data.time)
-        )
+        chosen = data._some_times(times)
     masks = [(when == time).to_numpy() for time in chosen]
     for mask, text in zip(masks, time_labels(chosen), strict=True):
         if not mask.any():
