@@ -334,3 +334,27 @@ MERCER = {
     "model II, no replicates": lambda: mercer("II", replicates=None),
 }
 ALL = SEPARABLE | NO_EFFECTS | GENERAL | MERCER
+
+
+def smooth_in_time(nu, timescale):
+    def covariance(a, b, p):
+        space = p["field.variance"] * matern(distance(a, b), p["field.space.lengthscale"], 1.5)
+        return space * matern(lag(a, b).abs(), p["field.time.lengthscale"], nu)
+
+    params = {name: value for name, value in PARAMS.items() if "rho" not in name} | {
+        "field.time.lengthscale": timescale
+    }
+    frame = table(4, [0, 1e-3, 0.4, 1, 2.5, 2.6, 7], missing=2)
+    return Case(
+        frame,
+        {"field": K.Separable(K.Matern(1.5), K.Matern(nu))},
+        covariance,
+        params,
+        new_times=(-2, 0.7, 1, 9),
+    )
+
+
+SMOOTH_IN_TIME = {
+    f"Matern {nu}, timescale {timescale}": (lambda nu=nu, timescale=timescale: smooth_in_time(nu, timescale))
+    for nu, timescale in ((0.5, 2.0), (1.5, 2.0), (2.5, 0.1), (2.5, 2.0), (2.5, 500.0))
+}

@@ -3,6 +3,7 @@ import pytest
 from tests.solvers import areal_cases, cases, dynamic_cases, multivariate_cases, support_cases
 from tests.solvers.suite import SolverSuite, cases_fixture
 from torchst.linalg import gaps
+from torchst.solvers import markov
 
 
 class TestDense(SolverSuite):
@@ -84,3 +85,41 @@ class TestChosenSolverOnOtherSupports(SolverSuite):
 class TestKroneckerOnBlocks(SolverSuite):
     solver = "kronecker"
     case = cases_fixture(support_cases.SEPARABLE_BLOCKS)
+
+
+IN_SERIES = (
+    "complete",
+    "lattice",
+    "mostly gaps",
+    "duplicate sites",
+    "one time",
+    "negative rho",
+    "zero rho",
+    "noise by time",
+    "series at each site",
+    "irregular times",
+    "repeated measurements, noise by site",
+    "random walk",
+    "innovation start",
+    "independent replicates, own gaps",
+    "shared replicates",
+)
+
+
+class TestMarkov(SolverSuite):
+    solver = "markov"
+    case = cases_fixture(
+        {name: cases.SEPARABLE[name] for name in IN_SERIES}
+        | {name: areal_cases.ALL[name] for name in ("ICAR", "areal process", "weighted noise")}
+        | cases.SMOOTH_IN_TIME
+    )
+
+
+class TestMarkovInManyPasses(SolverSuite):
+    solver = "markov"
+    case = cases_fixture({"lattice with gaps": cases.SEPARABLE["lattice with gaps"]})
+
+    @pytest.fixture(autouse=True)
+    def _small_passes(self, monkeypatch):
+        monkeypatch.setattr(markov, "_PASS_SIZE", 300)
+        monkeypatch.setattr(markov, "_TAPED_SIZE", 0)

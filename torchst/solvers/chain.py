@@ -176,7 +176,7 @@ class Chain:
     def innovations(
         self, spatial: Callable[[Values], Tensor], steps: Tensor
     ) -> Callable[[Values], Innovations]:
-        temporal = self._temporal(steps)
+        temporal = self.temporal(steps)
         index = self.mixing.period_index(steps, exact=type(self.kernel.time) is IID and not self.propagation)
 
         def evaluate(values: Values) -> Innovations:
@@ -188,7 +188,7 @@ class Chain:
 
     def moves(self, positions: Tensor, nodes: Tensor | None, steps: Tensor) -> Callable[[Values], Moves]:
         if not self.propagation:
-            temporal = self._temporal(steps)
+            temporal = self.temporal(steps)
             return lambda values: Moves(temporal(values)[0][..., None])
         propagate = self.propagation.prepare(positions, steps)
 
@@ -199,7 +199,7 @@ class Chain:
 
         return evaluate
 
-    def _temporal(self, steps: Tensor) -> Callable[[Values], tuple[Tensor, Tensor]]:
+    def temporal(self, steps: Tensor) -> Callable[[Values], tuple[Tensor, Tensor]]:
         """Each step's regression on the one before, and the variance that is left: (B or 1, T) each."""
         name, ones = self.mixing.name, torch.ones_like(steps)[None]
         if self.propagation:

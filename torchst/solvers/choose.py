@@ -14,6 +14,7 @@ from torchst.solvers.diagonal import Diagonal
 from torchst.solvers.kalman import Kalman
 from torchst.solvers.kronecker import Kronecker
 from torchst.solvers.lagged import Lagged
+from torchst.solvers.markov import Markov
 from torchst.solvers.mercer import MercerSolver
 from torchst.solvers.replicates import replicated
 from torchst.solvers.system import System
@@ -27,6 +28,7 @@ SOLVERS: dict[str, type[Solver]] = {
     for cls in (
         Diagonal,
         Kronecker,
+        Markov,
         MercerSolver,
         IndependentPeriods,
         Kalman,

@@ -1,0 +1,64 @@
+"""One separable effect, with its rows placed on a grid of sites and times."""
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchst.data.layout import Layout, occurrence
+from torchst.kernels.parameter import Values
+from torchst.solvers.base import Exact, Unsupported
+from torchst.solvers.system import NOISE, System
+
+
+class OnGrid(Exact):
+    """`grid` has the rows on its `shape` (n, T), of which `missing` cells have none."""
+
+    def __init__(self, system: System) -> None:
+        if len(system.terms) != 1 or not (system.terms[0].separable and system.terms[0].plain):
+            raise Unsupported("exactly one effect, with a Separable kernel and no other options")
+        if system.noise_by == "row":
+            raise Unsupported("noise that varies between sites or between times, but not both")
+        super().__init__(system)
+        (self.term,) = system.terms
+        rows = system.layout.compact()
+        t = len(rows.times)
+        # A site measured twice at one time takes a second line of the grid.
+        repeat = occurrence(rows.site * t + rows.time)
+        lines, line = (repeat * len(rows.positions) + rows.site).unique(return_inverse=True)
+        self.grid = Layout(
+            rows.positions[lines % len(rows.positions)], rows.times, line, rows.time, rows.replicate
+        )
+        self._cell, self.shape, self.missing = (
+            line * t + rows.time,
+            (len(lines), t),
+            len(lines) * t - len(rows),
+        )
+
+    @property
+    def cells(self) -> Layout:
+        """Every cell of the grid, site by site."""
+        site, time = torch.ones(self.shape, device=self.grid.device).nonzero().unbind(1)
+        return Layout(self.grid.positions, self.grid.times, site, time, torch.zeros_like(site))
+
+    def noise(self, values: Values) -> Tensor:
+        """The variance on the grid: (B, n, 1), (B, 1, T) or (B, 1, 1)."""
+        if self.system.noise_by is None:
+            return values[NOISE].view(-1, 1, 1)
+        return self._along_noise.noise(values).unsqueeze(2 if self.system.noise_by == "site" else 1)
+
+    def _scatter(self, vectors: Tensor) -> Tensor:
+        grids = vectors.new_zeros(*vectors.shape[:-1], self.shape[0] * self.shape[1])
+        return grids.index_copy(-1, self._cell, vectors).unflatten(-1, self.shape)
+
+    @cached_property
+    def _holes(self) -> Tensor:
+        return (self._scatter(torch.ones_like(self._cell)).flatten() == 0).nonzero()[:, 0]
+
+    @cached_property
+    def _along_noise(self) -> System:
+        """One row for each site, or for each time."""
+        index = self.grid.site if self.system.noise_by == "site" else self.grid.time
+        return self.system.take(
+            index.new_empty(int(index.max()) + 1).scatter_(0, index, self.grid.row_numbers)
+        )
