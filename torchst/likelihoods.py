@@ -42,6 +42,7 @@ class Likelihood:
     suppressed: str | None = None
     interval: Sequence[int] = (1, 4)
     pooled_by: str | None = None
+    shared_prior = False
 
     @property
     def columns(self) -> Mapping[str, str]:
@@ -88,12 +89,13 @@ class Likelihood:
 @dataclass(frozen=True)
 class Gaussian(Likelihood):
     """y = predictor + N(0, noise.variance / weight), where `weights` names a column such as the
-    population.
+    population. With `shared_prior`, the default prior of the variances `by` group learns their common size.
     """
 
     by: str | None = None
     _: KW_ONLY
     weights: str | None = None
+    shared_prior: bool = False
 
     @property
     def columns(self) -> Mapping[str, str]:

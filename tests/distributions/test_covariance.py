@@ -2,13 +2,14 @@ import numpy as np
 import pyro.distributions as dist
 import pytest
 import torch
-from scipy import stats
+from scipy import linalg, stats
 from torch.testing import assert_close
 
 import torchst as st
 from tests.examples import tensor
 from torchst.distributions import InverseUniform, InverseWishart, LKJCovariance, spec
 from torchst.distributions.covariance import CovarianceTransform, MatrixExponential
+from torchst.distributions.pooled import Pooled
 
 SCALE = tensor([[2, 0.5, 0], [0.5, 1, -0.3], [0, -0.3, 4]])
 VALUE = tensor([[1, 0.2, 0.4], [0.2, 3, -1], [0.4, -1, 2]])
@@ -82,3 +83,15 @@ def test_inverse_uniform():
 @pytest.mark.parametrize("prior", [InverseWishart(2, SCALE), LKJCovariance(3, dist.HalfNormal(2.0), 3)])
 def test_priors_can_be_written_as_tables(prior):
     assert_close(spec.build(spec.describe(prior)).log_prob(VALUE), prior.log_prob(VALUE))
+
+
+def test_the_pooled_prior_is_a_normal_mean_and_a_multivariate_t_around_it():
+    prior, value = Pooled(dist.LogNormal(tensor(0.3), 2.0), 3), tensor([0.5, 2, 1.2])
+    contrasts, logs = linalg.helmert(3), value.log().numpy()
+    expected = stats.multivariate_t(shape=0.25 * np.eye(2), df=4).logpdf(contrasts @ logs) - logs.sum()
+    expected += stats.norm(0.3 * 3**0.5, 2 * 3**0.5).logpdf(logs.sum() / 3**0.5)
+    assert prior.log_prob(value).item() == pytest.approx(expected)
+    assert (
+        stats.kstest(prior.sample((5000,)).log().numpy() @ contrasts[0], stats.t(4, scale=0.5).cdf).pvalue
+        > 0.001
+    )

@@ -47,5 +47,7 @@ def areal_process(
             raise ModelError(f"The variant {variant!r} needs `trend`, such as 'center(month)'.")
         space = IID() if variant == "random_slopes" else ICAR()
         effects["lines"] = Effect(Separable(space, Constant()), covariates=f"1 + {trend}", correlated=False)
-    likelihood = Gaussian(by="site") if population is None else Gaussian(weights=population)
+    likelihood = (
+        Gaussian(by="site", shared_prior=True) if population is None else Gaussian(weights=population)
+    )
     return Model(formula, effects, options.pop("likelihood", likelihood), **options)
