@@ -195,3 +195,21 @@ def test_a_damaged_or_absent_file_is_named(suffix, tmp_path):
             (tmp_path / f"file{suffix}").write_bytes(content)
         with pytest.raises(st.TorchstError, match=f"file{suffix}"):
             st.Data.read(tmp_path / f"file{suffix}", **ROLES)
+
+
+def test_times_with_offsets_keep_their_instants():
+    for texts, zone in (
+        (["2020-10-25T00:00+02:00", "2020-10-26T00:00+01:00"], "Europe/Rome"),
+        (["2020-10-25 02:00+02:00", "2020-10-25 02:00+01:00"], None),
+    ):
+        data = st.Data(CLEAN.head(2).assign(date=texts), timezone=zone, **ROLES)
+        assert list(data._rows.times) == list(pd.to_datetime(texts, utc=True))
+
+
+def test_arrow_columns_save(tmp_path):
+    pytest.importorskip("pyarrow")
+    frame = CLEAN.assign(date=CLEAN.date.dt.tz_localize("Europe/Rome")).convert_dtypes(
+        dtype_backend="pyarrow"
+    )
+    st.Model("ozone ~ 1").fit(st.Data(frame, **ROLES), "map").save(tmp_path / "fit.nc")
+    assert list(st.load(tmp_path / "fit.nc").data.frame.date) == list(frame.date)

@@ -98,3 +98,33 @@ def test_unreadable_files_name_the_cause(read, content, message):
 def test_absent_file(tmp_path):
     with pytest.raises(st.StorageError, match="absent.csv.*No such file"):
         st.Data.read(tmp_path / "absent.csv", time="t", coords=["x"])
+
+
+def test_a_stray_quote_or_an_unnamed_number_is_not_passed_over(read):
+    with pytest.raises(st.DataError, match="quotation mark.* line 5"):
+        read(CLEAN.replace("30.25", '"oops'))
+    with pytest.warns(st.DataWarning, match="Line 2 .* under no column name"):
+        read(CLEAN.replace("ozone", "ozone,").replace("30.25", "30,25"))
+
+
+@pytest.mark.parametrize(
+    ("texts", "options"),
+    [
+        (["Dec 2020", "Jan 2021"], {}),
+        (["12/2020", "01/2021"], {}),
+        (["01DEC2020", "01JAN2021"], {}),
+        (["2020-12-01 12:00 AM", "2021-01-01 12:00 AM"], {}),
+        (["12/1/2020 12:00:00 AM", "1/1/2021 12:00:00 AM", "1/13/2021 1:00:00 PM"], {}),
+        (["202012", "202101"], {"date_format": "%Y%m"}),
+        (["2020.12", "2021.01"], {"date_format": "%Y.%m"}),
+        (["44166", "44197"], {"date_format": "excel"}),
+    ],
+)
+def test_other_spellings_of_dates(read, texts, options):
+    content = "site,date,x,y\n" + "".join(f"a,{text},0,0\n" for text in texts)
+    assert list(read(content, **options)._rows.times[:2]) == list(
+        pd.to_datetime(["2020-12-01", "2021-01-01"])
+    )
+    if options:
+        with pytest.warns(st.DataWarning, match=f"date_format='{options['date_format']}'"):
+            read(content)

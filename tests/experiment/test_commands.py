@@ -158,3 +158,48 @@ def test_networks_in_a_config_need_it_again_to_load(folder, tmp_path):
     assert pd.read_csv(tmp_path / "summary.csv", index_col=0)["mean"][
         "mean_function.weight"
     ] == pytest.approx(0.5, abs=0.25)
+
+
+def test_predict_reads_rows_as_the_run_did(tmp_path):
+    frame = st.datasets.load("nc_sids").assign(soil=lambda rows: np.resize(["01", "02", "2a"], len(rows)))
+    frame.to_csv(tmp_path / "rows.csv", index=False)
+    (tmp_path / "run.toml").write_text(
+        '[data]\npath = "rows.csv"\ntime = "period"\nlonlat = ["lon", "lat"]\nna_values = [-9]\n'
+        'expected = { cases = "deaths", population = "births" }\n'
+        '[model]\nformula = "deaths ~ C(soil) + offset(log(expected))"\nlikelihood = "poisson"\n'
+        "[sweep]\nseed = [1]"
+    )
+    command("run", tmp_path / "run.toml", "--out", tmp_path / "run", *QUICK, "--set=seed=7")
+    assert json.loads((tmp_path / "run/metrics.json").read_text())["seed"] == 7
+    frame.head(1).to_csv(tmp_path / "new.csv", index=False)
+    command("predict", tmp_path / "run", tmp_path / "new.csv", "--out", tmp_path / "a.csv")
+    assert pd.read_csv(tmp_path / "a.csv").expected[0] == pytest.approx(
+        frame.births[0] * frame.deaths.sum() / frame.births.sum()
+    )
+    command(
+        "predict",
+        tmp_path / "run",
+        "--grid",
+        2,
+        "--kind",
+        "risk",
+        "--column",
+        "soil=2a",
+        "--out",
+        tmp_path / "b.csv",
+    )
+    frame.head(1).assign(lat=-9).to_csv(tmp_path / "new.csv", index=False)
+    assert "'lat' is missing" in command(
+        "predict", tmp_path / "run", tmp_path / "new.csv", "--out", tmp_path / "c.csv", status=2
+    )
+
+
+def test_a_fold_that_cannot_be_predicted_stops_the_run_before_the_fit(folder, tmp_path):
+    settings = [
+        "--set=model.effects.field.time.kernel=RandomWalk",
+        "--set=evaluation.cross_validation.by=period",
+    ]
+    assert "In fold 1 of 5" in command(
+        "run", folder / "config.toml", "--out", tmp_path / "out", *settings, status=2
+    )
+    assert not (tmp_path / "out").exists()

@@ -11,7 +11,7 @@ from torchst.data.columns import column_names, labels, numbers, refuse, require_
 from torchst.data.coordinates import read_positions
 from torchst.data.files import read_table
 from torchst.data.polygons import in_coordinates, is_polygon_file, quadrature, read_polygons
-from torchst.errors import DataError, check_count, listing
+from torchst.errors import DataError, check_count, listing, unknown
 
 _AREA = "quadrature_area"
 
@@ -94,6 +94,8 @@ class Blocks:
     def read(cls, path: str | Path, id: str, **options: Any) -> "Blocks":
         """From a file of polygons or a table of points, with the options of the matching constructor."""
         polygons = is_polygon_file(path)
+        for option in options.keys() - set(known := ("coords", "lonlat", "weight", "points", "crs")):
+            raise DataError(unknown("option of blocks:", option, known))
         for option in options.keys() & ({"weight"} if polygons else {"points", "crs"}):
             raise DataError(
                 f"`{option}` does not apply to {'polygons' if polygons else 'a table of points'}."
@@ -122,6 +124,8 @@ class Blocks:
 
     def points_as(self, columns: Sequence[str]) -> pd.DataFrame:
         """The points, with their coordinates under these names too."""
+        if set(columns) == set(self.position_columns):
+            return self.points.copy()
         return self.points.assign(
             **{new: self.points[old] for new, old in zip(columns, self.position_columns, strict=False)}
         )

@@ -12,7 +12,7 @@ from torchst.data.coordinates import BLOCK_UNIT, read_positions, require_one_pos
 from torchst.data.dates import in_zone
 from torchst.data.graph import Graph
 from torchst.data.graph_series import GraphSeries
-from torchst.data.reshape import has_geometry, without_geometry
+from torchst.data.reshape import has_geometry, without_arrow, without_geometry
 from torchst.data.sources import Sources
 from torchst.data.times import format_of, parse_times
 from torchst.errors import DataError, listing
@@ -112,10 +112,13 @@ class Data(Sources):
         require_columns(
             frame, [*axes[: 1 if blocks else None], *(name for name in (site, replicate) if name is not None)]
         )
-        frame, self.date_format = frame.copy(), date_format or format_of(frame[time])
+        frame = without_arrow(frame)
+        self.date_format = date_format or format_of(frame[time])
         if timezone is not None:
             keys = [frame[name] for name in (site, replicate, *self.position_columns) if name in frame]
-            frame[time] = in_zone(parse_times(frame[time], self.date_format), timezone, repeated_hour, keys)
+            frame[time] = in_zone(
+                parse_times(frame[time], self.date_format, instants=True), timezone, repeated_hour, keys
+            )
         self._rows = self._check(frame, self._only_blocks)
         if self.coords and not (self.crs or blocks):
             warn_of_degrees(self.coords, self._rows.positions)
@@ -206,7 +209,7 @@ class Data(Sources):
         return Rows(frame, times, positions, sites, replicates)
 
     def _times(self, column: pd.Series) -> pd.Series:
-        times = parse_times(column, self.date_format)
+        times = parse_times(column, self.date_format, instants=self.timezone is not None)
         return times if self.timezone is None else in_zone(times, self.timezone, None, [])
 
     def _some_times(self, times: Any) -> pd.Series:
@@ -227,7 +230,7 @@ class Data(Sources):
         )
         own = blocks.summary().dropna(axis=1, how="all").reindex(block).set_axis(frame.index)
         wanted = (
-            [name for name in own if name not in frame or frame[name].isna().any()]
+            [name for name in own if name not in frame or name in self.position_columns]
             if (block >= 0).any()
             else []
         )

@@ -1,5 +1,6 @@
 """Dates as people spell them, and clock times in a time zone."""
 
+import re
 import warnings
 from collections.abc import Sequence
 
@@ -11,6 +12,10 @@ from torchst.data.columns import refuse
 from torchst.errors import DataError, unknown
 
 _TRIED_VALUES = 40
+# Spellings that pandas does not guess.
+_DAYS = ("%m/%d/%Y", "%Y-%m-%d", "%d%b%Y")
+_CLOCKS = ("", " %I:%M %p", " %I:%M:%S %p", " %H:%M %Z", " %H:%M:%S %Z")
+_OTHERS = {"%b %Y", "%B %Y", "%b-%Y", "%m/%Y", "%m-%Y", *(day + clock for day in _DAYS for clock in _CLOCKS)}
 
 
 def infer_format(column: pd.Series) -> str:
@@ -24,6 +29,7 @@ def infer_format(column: pd.Series) -> str:
     patterns = {
         one for one in guesses if one and "%Y" in one and any(month in one for month in ("%m", "%b", "%B"))
     }
+    patterns |= _OTHERS
     # The other order must be ruled out by the values, and not by the guess.
     patterns |= {
         p.replace("%d", "\0").replace("%m", "%d").replace("\0", "%m")
@@ -33,7 +39,7 @@ def infer_format(column: pd.Series) -> str:
     readings = {
         p: pd.to_datetime(distinct, format=p, errors="coerce", utc=True)
         for p in sorted(patterns)
-        if not p.startswith("%Y")
+        if not re.match("%Y.?%d", p)
     }
     whole = {pattern: dates for pattern, dates in readings.items() if dates.notna().all()}
     if not whole:
@@ -73,7 +79,7 @@ def in_zone(times: pd.Series, zone: str, repeated_hour: str | None, keys: Sequen
         first, second = (
             times.dt.tz_localize(zone, np.full(len(times), summer), skipped) for summer in (True, False)
         )
-    except (KeyError, ValueError, TypeError) as error:
+    except (KeyError, ValueError, TypeError, OSError) as error:
         raise DataError(f"Unknown time zone {zone!r}. Use a name such as 'Europe/Rome' or 'UTC'.") from error
     fixed = "If the clock keeps standard time all year, give its offset, such as timezone='+01:00'."
     refuse(times, first.isna(), f"which the clocks of {zone} skipped", fixed)

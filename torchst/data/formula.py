@@ -49,6 +49,22 @@ class Terms:
             for factor in term.factors:
                 self._read_factor(factor, alone=len(term.factors) == 1)
 
+    @property
+    def offset_columns(self) -> set[str]:
+        """The columns that appear in offsets alone."""
+        others = " + ".join(
+            [
+                "0",
+                *(
+                    f"`{f.expr}`" if f.eval_method.value == "lookup" else f.expr
+                    for term in self.terms
+                    for f in term.factors
+                    if f.expr not in self.offsets and f.eval_method.value != "literal"
+                ),
+            ]
+        )
+        return self.columns.keys() - Terms(others).columns.keys()
+
     def _read_factor(self, factor: Any, alone: bool) -> None:
         if factor.eval_method.value == "lookup":
             self.columns[factor.expr] = False

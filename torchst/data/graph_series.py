@@ -54,4 +54,13 @@ class GraphSeries(Graph):
 
     def to_table(self) -> dict[str, Any]:
         tables = (graph.to_table() for graph in self.graphs)
-        return {"periods": dict(zip(time_labels(self.starts), tables, strict=True))}
+        zoned = isinstance(self.starts.dtype, pd.DatetimeTZDtype)
+        return {
+            "periods": dict(
+                zip(
+                    time_labels(self.starts.dt.tz_convert("UTC") if zoned else self.starts),
+                    tables,
+                    strict=True,
+                )
+            )
+        }

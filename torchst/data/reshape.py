@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchst.data.columns import label, labels, refuse, require_columns
+from torchst.data.columns import label, labels, numbers, refuse, require_columns, require_complete
 from torchst.data.polygons import in_coordinates
 from torchst.errors import DataError, listing
 
@@ -27,14 +27,24 @@ def from_wide(table: pd.DataFrame, value: str, time: str, site: str, kept: Seque
     )
 
 
-def with_stations(table: pd.DataFrame, stations: pd.DataFrame, site: str) -> pd.DataFrame:
+def with_stations(
+    table: pd.DataFrame, stations: pd.DataFrame, site: str, places: Sequence[str]
+) -> pd.DataFrame:
     """The table with each site's columns from the station table."""
     if not isinstance(stations, pd.DataFrame):
         raise DataError(f"`stations` must be a DataFrame or a file, not {type(stations).__name__}.")
     require_columns(table, [site])
-    require_columns(stations, [site])
-    known = pd.Index(labels(stations[site]))
-    refuse(stations[site], known.duplicated(), "which the station table lists twice")
+    require_complete(table[site])
+    try:
+        require_columns(stations, [site])
+        known = pd.Index(labels(stations[site]))
+        refuse(stations[site], known.duplicated(), "which is listed twice")
+        used = stations[known.isin(labels(table[site]))]
+        for name in (name for name in places if name in used and name not in table):
+            require_complete(used[name])
+            numbers(used[name])
+    except DataError as error:
+        raise DataError(f"In the station table: {error}") from error
     place = known.get_indexer(labels(table[site]))
     remedy = "Add it there; or if it is a covariate of a wide table, name it in `keep`."
     refuse(table[site], place < 0, "which is not in the station table", remedy)
@@ -50,6 +60,15 @@ def with_stations(table: pd.DataFrame, stations: pd.DataFrame, site: str) -> pd.
         own[name] = own[name].where(own[name].notna(), table[name])
     joined = table.assign(**{str(name): own[name] for name in own.columns})
     return type(stations)(joined, geometry=stations.geometry.name) if has_geometry(stations) else joined
+
+
+def without_arrow(table: pd.DataFrame) -> pd.DataFrame:
+    """A copy whose Arrow-backed columns have pandas' own types."""
+    table = table.copy()
+    for place, kind in enumerate(table.dtypes):
+        if isinstance(kind, pd.ArrowDtype):
+            table.isetitem(place, table.iloc[:, place].array.__arrow_array__().to_pandas().array)
+    return table
 
 
 def has_geometry(table: Any) -> bool:

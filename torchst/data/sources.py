@@ -78,7 +78,7 @@ class Sources:
             kept = [*(column_names(keep) or ()), *_axes(roles)]
             table = reshape.from_wide(table, wide, roles["time"], roles["site"], kept)
         if stations is not None:
-            table = reshape.with_stations(table, stations, roles["site"])
+            table = reshape.with_stations(table, stations, roles["site"], _places(roles))
         return cls(table, **roles | {"units": units or None})
 
     @classmethod
@@ -94,6 +94,8 @@ class Sources:
         and z).
         """
         values = values if isinstance(values, Mapping) else {"value": values}
+        for role in roles.keys() & {"time", "site"}:
+            raise DataError(f"from_arrays names the column {role!r} itself.")
         if not _places(roles):
             roles["coords"] = ["x", "y", "z"][: np.shape(positions)[1] if np.ndim(positions) > 1 else 1]
         times = range(max(np.shape(array)[-1] for array in values.values())) if times is None else times

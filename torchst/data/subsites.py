@@ -1,6 +1,7 @@
 """The process and the site of each row, for a model of several processes."""
 
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -26,9 +27,10 @@ class Subsites:
                 site.ravel()
             ]
         self.sites = sorted_labels(np.array([*set(names), *others], dtype=object))
-        self._at = dict(
-            zip(map(bytes, fitted.positions), pd.Index(self.sites).get_indexer(names), strict=True)
-        )
+        places, site = list(map(bytes, fitted.positions)), pd.Index(self.sites).get_indexer(names)
+        # A row without a name takes its own process's site at that position, or else any there.
+        self._at: dict[Any, int] = dict(zip(places, site, strict=True))
+        self._at |= zip(zip(places, self._processes_of(fitted), strict=True), site, strict=True)
 
     def __call__(self, rows: Rows) -> np.ndarray:
         """(N, 2): each row's process, and its site or -1."""
@@ -37,7 +39,12 @@ class Subsites:
             known = f"The fitted ones are {listing(self.processes)}."
             refuse(rows.table[self._column], process < 0, "a process with no observed response", known)
         if rows.sites is None:
-            site = np.array([self._at.get(bytes(position), -1) for position in rows.positions])
+            site = np.array(
+                [
+                    self._at.get(key, self._at.get(key[0], -1))
+                    for key in zip(map(bytes, rows.positions), self._processes_of(rows), strict=True)
+                ]
+            )
         else:
             site = pd.Index(self.sites).get_indexer(rows.sites)
         return np.column_stack([process, site]).astype(float)

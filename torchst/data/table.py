@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from torchst.data.columns import LINE, parse_numbers, refuse
-from torchst.errors import DataError
+from torchst.errors import DataError, DataWarning, warn
 
 _DELIMITERS = ",;\t|"
 _HEADER_SEARCH_LINES = 100
@@ -69,11 +69,21 @@ def _split(text: str, expected: Collection[str], path: str) -> tuple[pd.DataFram
         width = len(header)
         while width and not header[width - 1]:
             width -= 1
-        rows = {}
+        rows, stray = {}, list[int]()
         for fields in reader:
             row = [_unguarded(field.strip(" \t\n\0\u200b\u3000")) for field in fields]
             if not any(row) or row == header:
                 continue
+            if any(
+                line.count(delimiter) >= width - 1 > 0 for field in fields for line in field.split("\n")[1:]
+            ):
+                raise DataError(
+                    f"A quotation mark in {path!r} opens a field that runs on over other rows, to line "
+                    f"{skipped + reader.line_num}: {delimiter.join(row)[:80]!r}. Close it, or remove it."
+                )
+            stray += [skipped + reader.line_num] * any(
+                re.fullmatch(r"[\d.]+", field) for field in row[width : len(header)]
+            )
             if len(row) < width or any(row[len(header) :]):
                 raise DataError(
                     f"Line {skipped + reader.line_num} of {path!r} has {len(row)} fields, but the header has "
@@ -82,6 +92,12 @@ def _split(text: str, expected: Collection[str], path: str) -> tuple[pd.DataFram
             rows[skipped + reader.line_num] = row[:width]
     except csv.Error as error:
         raise DataError(f"{path!r} is not a delimited text file: {error}.") from error
+    if stray:
+        warn(
+            f"Line {stray[0]} of {path!r} has a number under no column name, which is ignored. Is it a "
+            "decimal comma?",
+            DataWarning,
+        )
     if not rows:
         raise DataError(f"{path!r} has a header but no rows.")
     cells = pd.DataFrame(list(rows.values()), index=pd.Index(list(rows), name=LINE), columns=header[:width])

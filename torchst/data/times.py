@@ -1,5 +1,6 @@
 """Times as the user gives them, and as the numbers that kernels see."""
 
+import re
 from dataclasses import dataclass
 from datetime import timezone
 from functools import partial
@@ -13,12 +14,15 @@ from torchst.errors import DataError, DataWarning, warn
 
 _FIXED_UNITS = {"weeks": pd.Timedelta(days=7), "days": pd.Timedelta(days=1), "hours": pd.Timedelta(hours=1)}
 _MONTHS_IN = {"years": 12, "months": 1}
-_YEAR_FIRST = r"\d{4}[-/.]\d{1,2}(?:[-/.]\d{1,2}(?:[T ].+)?)?"
+_YEAR_FIRST = r"\d{4}[-/.]\d{1,2}(?:[-/.]\d{1,2}(?:[T ][-+\d:.,Z ]+)?)?"
 _HAS_OFFSET = r".*\d:\d\d(?::\d\d(?:\.\d+)?)?\s*(?:Z|[-+]\d\d(?::?\d\d)?)"
 
 
-def parse_times(column: pd.Series, date_format: str | None = None) -> pd.Series:
-    """Floats or timestamps. Dates in text that can be read two ways need `date_format`."""
+def parse_times(column: pd.Series, date_format: str | None = None, instants: bool = False) -> pd.Series:
+    """Floats or timestamps. Dates in text that can be read two ways need `date_format`.
+
+    With `instants`, times with offsets are never moved to keep their time of day.
+    """
     require_complete(column)
     if isinstance(column.dtype, pd.CategoricalDtype):
         column = column.astype(column.dtype.categories.dtype)
@@ -28,6 +32,10 @@ def parse_times(column: pd.Series, date_format: str | None = None) -> pd.Series:
         return column
     if pd.api.types.is_timedelta64_dtype(column):
         return column / _FIXED_UNITS["days"]
+    if date_format == "excel" and not np.isnan(parse_numbers(column)).all():
+        days = pd.Series(numbers(column), column.index, name=column.name)
+        refuse(column, ~days.between(61, 100_000), "which is not one of Excel's day numbers")
+        return pd.to_datetime(days, unit="D", origin="1899-12-30").dt.round("s")
     if date_format is None and np.mean(np.isnan(parse_numbers(column))) < 0.5:
         return _numeric_times(column)
     text = column.astype(str).str.strip()
@@ -39,10 +47,15 @@ def parse_times(column: pd.Series, date_format: str | None = None) -> pd.Series:
         refuse(column, ~zoned, "which has no UTC offset although other rows have one")
     try:
         dates = pd.to_datetime(text, format=date_format or "ISO8601", errors="coerce", utc=bool(zoned.any()))
-    except ValueError as error:
+    except (ValueError, re.error) as error:
         raise DataError(f"Column {column.name!r} cannot be read as dates: {error}") from error
-    refuse(column, dates.isna(), "which is not a date" + (f" like {date_format!r}" if date_format else ""))
-    return _on_local_clock(text, dates, date_format) if zoned.any() else dates
+    refuse(
+        column,
+        dates.isna(),
+        "which is not a date" + (f" like {date_format!r}" if date_format else ""),
+        "Correct it, or give a date_format.",
+    )
+    return _on_local_clock(text, dates, date_format) if zoned.any() and not instants else dates
 
 
 def format_of(column: pd.Series) -> str | None:
@@ -65,19 +78,31 @@ def _on_local_clock(text: pd.Series, instants: pd.Series, date_format: str | Non
     clock = pd.to_datetime(local, format=date_format.replace("%z", "").strip() if date_format else "ISO8601")
     zone = timezone((clock - instants.dt.tz_localize(None)).iloc[instants.argmin()])
     # Daylight saving makes some days 23 hours long, but they are still days.
-    return clock.dt.tz_localize(zone) if clock.dt.time.nunique() == 1 else instants.dt.tz_convert(zone)
+    daily = clock.dt.time.nunique() == 1 and clock.nunique() == instants.nunique()
+    return clock.dt.tz_localize(zone) if daily else instants.dt.tz_convert(zone)
 
 
 def _numeric_times(column: pd.Series) -> pd.Series:
     times = pd.Series(numbers(column), index=column.index, name=column.name)
-    if 1800_01_01 <= times.min() < times.max() <= 2200_12_31:
-        digits = pd.Series(times.unique()).map(label)
-        if pd.to_datetime(digits, format="%Y%m%d", errors="coerce").notna().all():
-            warn(
-                f"Column {column.name!r} is used as plain numbers, but {digits[0]} looks like a date. "
-                "If it is one, give date_format='%Y%m%d'.",
-                DataWarning,
-            )
+    distinct, low, high = pd.Series(times.unique()), times.min(), times.max()
+    spellings = {}
+    if 1800_01_01 <= low < high <= 2200_12_31 or 1800_01 <= low < high <= 2200_12:
+        spellings["%Y%m%d" if low > 2200_12 else "%Y%m"] = distinct.map(label)
+    if 1800 <= low < high <= 2200 and (distinct == distinct.round(2)).all():
+        spellings["%Y.%m"] = distinct.map("{:.2f}".format)
+    coded = [
+        form
+        for form, text in spellings.items()
+        if pd.to_datetime(text, format=form, errors="coerce").notna().all()
+    ]
+    if 20_000 <= low < high <= 80_000 and "dat" in str(column.name).lower():
+        coded.append("excel")
+    if coded:
+        warn(
+            f"Column {column.name!r} is used as plain numbers, but {label(distinct[0])} looks like a date. "
+            f"If it is one, give date_format={coded[0]!r}.",
+            DataWarning,
+        )
     return times
 
 

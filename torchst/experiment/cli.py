@@ -9,7 +9,7 @@ from typing import Annotated, Any
 import typer
 
 from torchst import __version__
-from torchst.errors import TorchstError, TorchstWarning
+from torchst.errors import ConfigError, TorchstError, TorchstWarning
 
 app = typer.Typer(
     add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
@@ -49,6 +49,10 @@ def init(
     with _plain_messages():
         from torchst.experiment.draft import draft_config
 
+        for override in (one for one in overrides or [] if not one.strip().startswith("data")):
+            raise ConfigError(
+                f"init takes --set only for keys of [data], not {override!r}. Edit the draft instead."
+            )
         text = draft_config(data, out.parent if out else Path(), overrides or [])
         if out is not None:
             from torchst.data.writing import write_text
@@ -119,6 +123,9 @@ def predict(
     ] = None,
     encoding: Annotated[str | None, typer.Option(help="The code page of the rows.")] = None,
     decimal: Annotated[str | None, typer.Option(help="Their decimal mark.")] = None,
+    na_values: Annotated[
+        list[str] | None, typer.Option("--na-value", help="A marker of their missing values.")
+    ] = None,
     sheet: Annotated[str | None, typer.Option(help="Their sheet.")] = None,
     draws: Draws = 1000,
     seed: Seed = 0,
@@ -128,12 +135,21 @@ def predict(
     with _plain_messages():
         from torchst.experiment import commands
 
-        reading = {"encoding": encoding, "decimal": decimal, "sheet": sheet}
+        reading = {"encoding": encoding, "decimal": decimal, "sheet": sheet, "na_values": na_values}
         options: dict[str, Any] = {"kind": kind, "draws": draws, "seed": seed, "progress": not quiet}
         fitted = commands.load_fit(fit, config)
         typer.echo(
             commands.predict(
-                fitted, rows, out, grid, times or [], columns or [], threshold, reading, **options
+                fitted,
+                commands.data_section(fit, config),
+                rows,
+                out,
+                grid,
+                times or [],
+                columns or [],
+                threshold,
+                reading,
+                **options,
             )
         )
 

@@ -7,6 +7,8 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
+from torchst.areal import expected_counts
+from torchst.data.columns import column_names
 from torchst.data.data import user_frame
 from torchst.data.files import read_table
 from torchst.data.writing import as_csv, require_new, whole_file, write_text
@@ -16,6 +18,7 @@ from torchst.experiment.config import read_config, read_value
 from torchst.experiment.draft import guess_config
 from torchst.experiment.exploration import render_exploration
 from torchst.experiment.inputs import build_model, load_split
+from torchst.experiment.schema import DataSection, Expected
 from torchst.experiment.sources import read_map
 from torchst.explore import Panel
 from torchst.likelihoods import Gamma
@@ -29,8 +32,19 @@ def load_fit(path: Path, config: Path | None = None) -> Fit:
     return load(file, build_model(read_config(config)) if config else None)
 
 
+def data_section(fit: Path, config: Path | None) -> DataSection | None:
+    """How the run's own data were read, if its config is at hand. Reading that runs no code."""
+    path = config or (fit if fit.is_dir() else fit.parent) / "config.toml"
+    return (
+        read_config(path).data
+        if config or (path.exists() and (fit.is_dir() or fit.name == "fit.nc"))
+        else None
+    )
+
+
 def predict(
     fit: Fit,
+    section: DataSection | None,
     rows: Path | None,
     out: Path,
     grid: int | None,
@@ -50,13 +64,30 @@ def predict(
         table = fit.grid(times or None, grid or 0)
     else:
         text = [name for name in (data.site, data.replicate, data.date_format and data.time) if name]
+        fitted = data._rows.table
+        text += [
+            name
+            for name in fit.model._columns
+            if name in fitted and pd.api.types.is_string_dtype(fitted[name])
+        ]
+        usual = (
+            section.model_dump(include={"encoding", "decimal", "na_values"}, exclude_none=True)
+            if section
+            else {}
+        )
+        reading = usual | {key: value for key, value in reading.items() if value is not None}
         table = read_table(rows, [data.time, *text, *data.position_columns], text, **reading)
     for setting in columns:
         name, equals, value = setting.partition("=")
         if not equals:
             raise ConfigError(f"--column takes NAME=VALUE, as in max_temp=25, not {setting!r}.")
+        if rows is None and name.strip() in (data.time, data.site, *data.position_columns[:2]):
+            raise ConfigError(f"--column cannot set {name.strip()!r}, which is an axis of the grid.")
         table[name.strip()] = read_value(value)
-    lacking = [name for name in fit.model._columns if name not in table and name not in data.position_columns]
+    if section and section.expected:
+        table = _with_expected(table, data._rows.table, section.expected)
+    spare = fit.model._formula.offset_columns if options["kind"] == "risk" else set()
+    lacking = [name for name in fit.model._columns if name not in {*table, *data.position_columns, *spare}]
     if lacking and not data.blocks:
         raise DataError(
             f"The rows lack {listing(lacking)}. Add them, or give one value for all as --column NAME=VALUE."
@@ -71,6 +102,18 @@ def predict(
         with whole_file(out.expanduser()) as partial:
             _as_dataset(found, prediction, rows is None).to_netcdf(partial, engine=ENGINE)
     return f"Wrote {len(found):,} predictions of {prediction.label} to {out}"
+
+
+def _with_expected(table: pd.DataFrame, fitted: pd.DataFrame, asked: Expected) -> pd.DataFrame:
+    """Expected counts at the run's own rates, if the rows have what those need."""
+    strata = list(column_names(asked.strata) or ())
+    if asked.name in table or not all(name in table for name in (asked.population, *strata)):
+        return table
+    sums = fitted.groupby(strata or (lambda _: 0))[[asked.name, asked.population]].sum()
+    rates = sums[asked.name] / sums[asked.population]
+    return table.assign(
+        **{asked.name: expected_counts(table, None, asked.population, strata, rates if strata else rates[0])}
+    )
 
 
 def _as_dataset(table: pd.DataFrame, prediction: Prediction, on_grid: bool) -> xr.Dataset:

@@ -13,7 +13,7 @@ from pydantic import (
 
 from torchst.data.text import read_text
 from torchst.errors import ConfigError, unknown
-from torchst.experiment.schema import Config
+from torchst.experiment.schema import Config, flattened
 
 
 def read_config(path: Path, overrides: Sequence[str] = (), member: Mapping[str, Any] | None = None) -> Config:
@@ -26,6 +26,9 @@ def read_config(path: Path, overrides: Sequence[str] = (), member: Mapping[str, 
     except tomllib.TOMLDecodeError as error:
         raise ConfigError(f"{str(path)!r} is not valid TOML: {error}.") from error
     table = with_overrides(table, overrides)
+    if isinstance(table.get("sweep"), dict):  # A key that is set is no longer swept.
+        given = {override.partition("=")[0].strip() for override in overrides}
+        table["sweep"] = {key: values for key, values in flattened(table["sweep"]) if key not in given}
     for key, value in (member or {}).items():
         table.pop("sweep", None)
         _assign(table, key, copy.deepcopy(value))

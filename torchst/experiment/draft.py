@@ -29,6 +29,8 @@ _NAMES = {
     "exposure": "expected|population|pop|births|people",
 }
 _HEADER_NAMES = [name for names in _NAMES.values() for name in names.split("|")]
+_CALENDAR = ("year", "month", "week", "day", "hour")
+_TABLES = (".csv", ".tsv", ".xlsx", ".parquet", ".shp", ".geojson", ".gpkg")
 _MAPS = ("adjacency.csv", "*.gal", "*.geojson", "*.shp", "*.gpkg")
 
 
@@ -37,12 +39,19 @@ def draft_config(path: Path, folder: Path, overrides: Sequence[str] = ()) -> str
 
     `overrides` of `data.*` settle what cannot be guessed.
     """
-    given = with_overrides({}, overrides).get("data", {})
-    reading = {key: given[key] for key in ("encoding", "decimal", "na_values", "sheet") if key in given}
+    given = _given(overrides, path)
+    reading: dict[str, Any] = {
+        key: given[key] for key in ("encoding", "decimal", "na_values", "sheet") if key in given
+    }
     table = read_table(path, _HEADER_NAMES if path.suffix.lower() != ".nc" else (), **reading)
     data: dict[str, Any] = {"path": _relative(path, folder), "time": given.get("time") or _time(table)}
     site = given.get("site") or _find(table, "site")
-    data |= ({"site": site} if site else {}) | _places(table, site, path, folder, data["time"]) | given
+    placed = given.keys() & {"coords", "lonlat", "graph", "graphs", "blocks"}
+    guessed = _places(table, site, path, folder, reading)
+    guessed = {
+        key: value for key, value in guessed.items() if not (placed and key in ("coords", "lonlat", "graph"))
+    }
+    data |= ({"site": site} if site else {}) | guessed | given
     used = {
         data["time"],
         site,
@@ -53,6 +62,9 @@ def draft_config(path: Path, folder: Path, overrides: Sequence[str] = ()) -> str
     values = [
         name for name in table.select_dtypes("number") if name not in used and table[name].nunique() > 2
     ]
+    values = [name for name in values if _find(table[[name]], "time") is None]
+    if site in table:  # What is constant at each site is a covariate, and comes last.
+        values.sort(key=lambda name: table.groupby(site)[name].nunique().max() <= 1)
     if "wide" in data:
         model = _model(pd.DataFrame({data["wide"]: [0.5]}), [data["wide"]], "graph" in data)
     elif values:
@@ -83,6 +95,13 @@ def guess_config(path: Path, overrides: Sequence[str]) -> Config:
     return checked_config(table, Path("the guessed config"))
 
 
+def _given(overrides: Sequence[str], path: Path) -> dict[str, Any]:
+    data = with_overrides({}, overrides).get("data", {})
+    whole = {"path": str(path), "time": "", "site": ""} | data if isinstance(data, dict) else data
+    checked = checked_config({"data": whole, "model": {"formula": ""}}, Path("--set")).data
+    return {key: checked.sheet if key == "sheet" else value for key, value in data.items()}
+
+
 def _find(table: pd.DataFrame, role: str) -> Any:
     """The column with the likeliest name; a whole name counts before a word in one."""
     for whole in (True, False):
@@ -95,7 +114,12 @@ def _find(table: pd.DataFrame, role: str) -> Any:
 
 
 def _time(table: pd.DataFrame) -> str:
-    found = _find(table, "time")
+    found, parts = _find(table, "time"), [name for name in table if str(name).lower() in _CALENDAR]
+    if found in parts and len(parts) > 1:
+        raise DataError(
+            f"The time seems to be split over {listing(parts)}. Join them in one column of dates, or name "
+            "the one to use: --set data.time=COLUMN."
+        )
     for name in table.select_dtypes(exclude="number") if found is None else ():
         try:
             parse_times(table[name])
@@ -109,19 +133,21 @@ def _time(table: pd.DataFrame) -> str:
     return found
 
 
-def _places(table: pd.DataFrame, site: str | None, path: Path, folder: Path, time: str) -> dict[str, Any]:
+def _places(
+    table: pd.DataFrame, site: str | None, path: Path, folder: Path, reading: dict[str, Any]
+) -> dict[str, Any]:
     for key, roles in (("coords", ("x", "y")), ("lonlat", ("lon", "lat"))):
         columns = [_find(table, role) for role in roles]
         if all(name is not None and pd.api.types.is_numeric_dtype(table[name]) for name in columns):
             return {key: columns}
     if has_geometry(table):
         return {}
-    for file in (
-        sorted(path.parent.glob("[sS]tation*.*")) if not path.name.lower().startswith("station") else ()
-    ):
-        stations = read_table(file, _HEADER_NAMES)
+    beside = () if path.name.lower().startswith("station") else sorted(path.parent.glob("[sS]tation*.*"))
+    for file in (file for file in beside if file.suffix.lower() in _TABLES):
+        options = {key: value for key, value in reading.items() if key != "sheet"}
+        stations = read_table(file, _HEADER_NAMES, **options)
         wide = {} if site else {"wide": "value", "site": _find(stations, "site") or stations.columns[0]}
-        return wide | {"stations": _relative(file, folder)} | _places(stations, None, file, folder, time)
+        return wide | {"stations": _relative(file, folder)} | _places(stations, None, file, folder, reading)
     maps = [file for pattern in _MAPS for file in sorted(path.parent.glob(pattern))] if site else []
     shapes = [file for file in maps if file.suffix not in (".csv", ".gal")]
     return {

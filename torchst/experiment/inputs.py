@@ -24,7 +24,7 @@ from torchst.experiment.sources import read_blocks, read_data, read_graph, read_
 from torchst.inference.target import Run, seeded_from
 from torchst.model import Exposure, Model
 from torchst.model.module_spec import build_argument
-from torchst.model.predictor import Predictor
+from torchst.model.predictor import rehearse
 from torchst.model.problem import Problem
 from torchst.model.spec import model_arguments
 
@@ -89,7 +89,9 @@ def _with_graphs(value: Any, data: DataSection) -> Any:
         return {key: _with_graphs(entry, data) for key, entry in value.items()}
     for key in value.keys() - GraphFile.model_fields:
         raise ConfigError(unknown("key of a graph:", key, GraphFile.model_fields))
-    return read_graph(GraphFile.model_construct(**value), data)
+    if not all(isinstance(entry, str) for entry in value.values()):
+        raise ConfigError(f"A graph's path, id and contiguity are text, not {value}.")
+    return read_graph(GraphFile(**value), data)
 
 
 def load_split(section: DataSection, model: Model) -> Split:
@@ -128,7 +130,7 @@ def predictable(problem: Problem, unseen: pd.DataFrame) -> pd.DataFrame:
     """The rows that the fit will be able to predict. A held-out row that it cannot is an error."""
     held_out = unseen[problem.design.formula.response.column].notna().to_numpy()
     if held_out.any():
-        _rehearse(problem, unseen[held_out])
+        rehearse(problem, unseen[held_out])
     if held_out.all():
         return unseen
     design, reason = problem.design, None
@@ -136,23 +138,13 @@ def predictable(problem: Problem, unseen: pd.DataFrame) -> pd.DataFrame:
     for kept in (np.ones_like(held_out), held_out | started, held_out):
         try:
             if kept.any():
-                _rehearse(problem, unseen[kept])
+                rehearse(problem, unseen[kept])
             break
         except DataError as error:
             reason = reason or error
     if reason:
         warn(f"{(~kept).sum()} rows with no response are not predicted. {reason}", DataWarning)
     return unseen[kept]
-
-
-def _rehearse(problem: Problem, rows: pd.DataFrame) -> None:
-    design = problem.design
-    Predictor(problem, rows, "observation", joint=False)
-    layout = design.with_covariates(
-        design.locate(design.data._new_rows(rows)), [term.name for term in problem.terms()]
-    )
-    for term in problem.terms():
-        term.diagonal(layout)
 
 
 def _with_derived(

@@ -18,7 +18,7 @@ import tomli_w
 from torchst import __version__, evaluate
 from torchst.data.writing import as_csv, write_text
 from torchst.errors import ConfigError, StorageError, check_count, listing, unknown
-from torchst.evaluate.cross_validation import split
+from torchst.evaluate.cross_validation import checked_folds
 from torchst.experiment.inputs import build_model, load_split, predictable
 from torchst.experiment.outputs import require_free_name, tabulate_output
 from torchst.experiment.report import render_report
@@ -75,10 +75,8 @@ class Experiment:
                 check_count("prediction.draws", config.prediction.draws, LEAST_DRAWS)
             if folds := evaluation.cross_validation:
                 with_defaults(folds.method or inference.method, {})
-                next(
-                    split(
-                        model, self._training, folds.by, folds.folds, folds.buffer, folds.horizon, config.seed
-                    )
+                checked_folds(
+                    model, self._training, folds.by, folds.folds, folds.buffer, folds.horizon, config.seed
                 )
             self._unseen, self._polygons = predictable(problem, unseen), read_map(config.data)
             for output in config.outputs.values():

@@ -6,6 +6,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import (
     BaseModel,
+    BeforeValidator,
     ConfigDict,
     Field,
     ValidationInfo,
@@ -16,6 +17,10 @@ from pydantic import (
 from torchst.errors import unknown
 
 FILE_KEYS = ("encoding", "decimal", "na_values", "sheet", "wide", "keep", "stations", "stations_sheet")
+
+
+# A sheet may be named 2020.
+_Name = Annotated[str, BeforeValidator(lambda name: str(name) if type(name) is int else name)]
 
 
 class _Section(BaseModel):
@@ -67,11 +72,11 @@ class DataSection(_Section):
     encoding: str | None = None
     decimal: str | None = None
     na_values: list[str | float] | None = None
-    sheet: str | None = None
+    sheet: _Name | None = None
     wide: str | None = None
     keep: list[str] | None = None
     stations: str | None = None
-    stations_sheet: str | None = None
+    stations_sheet: _Name | None = None
     timezone: str | None = None
     repeated_hour: str | None = None
     crs: str | int | None = None
@@ -122,7 +127,7 @@ class ModelSection(_Section):
     @field_validator("priors")
     @classmethod
     def _join_dotted_names(cls, priors: dict[str, Any]) -> dict[str, Any]:
-        return dict(_flatten(priors))
+        return dict(flattened(priors))
 
 
 class ExposureSection(_Section):
@@ -224,17 +229,17 @@ class Config(_Section):
     @field_validator("sweep", mode="before")
     @classmethod
     def _join_dotted_keys(cls, sweep: Any) -> Any:
-        return dict(_flatten(sweep)) if isinstance(sweep, dict) else sweep
+        return dict(flattened(sweep)) if isinstance(sweep, dict) else sweep
 
 
 def _file(value: Any) -> Any:
     return {"path": value} if isinstance(value, str) else value
 
 
-def _flatten(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+def flattened(table: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
     """TOML reads an unquoted field.time.rho as nested tables."""
     for key, value in table.items():
         if isinstance(value, dict) and value and "distribution" not in value:
-            yield from _flatten(value, f"{prefix}{key}.")
+            yield from flattened(value, f"{prefix}{key}.")
         else:
             yield prefix + key, value

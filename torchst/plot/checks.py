@@ -78,7 +78,7 @@ def calibration(prediction: Prediction, bins: int = 10, seed: int = 0) -> np.nda
     values, levels = prediction.pit(seed=seed), np.linspace(0, 1, 41)
     _, axes = plt.subplots(1, 2, figsize=(8.5, 3.6), layout="constrained")
     low, high = np.array(binom.interval(0.95, len(values), 1 / bins)) * bins / len(values)
-    axes[0].hist(values, bins, (0, 1), density=True, edgecolor="white")
+    axes[0].hist(values, bins, range=(0, 1), density=True, edgecolor="white")
     axes[0].axhspan(low, high, color="0.3", alpha=0.25, linewidth=0)
     axes[0].set(xlabel="probability integral transform", ylabel="density", xlim=(0, 1))
     axes[1].plot(100 * levels, 100 * (np.abs(2 * values - 1) <= levels[:, None]).mean(1))
