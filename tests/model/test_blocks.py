@@ -104,3 +104,32 @@ def test_steps_turn_back_into_dates(frequency, zone):
     axis = TimeAxis.infer(dates)
     assert list(axis.stamps(axis.steps(dates))) == list(dates)
     np.testing.assert_allclose(axis.steps(pd.Series(axis.stamps(np.array([-1.5, 2.25])))), [-1.5, 2.25])
+
+
+def test_parts_of_fitted_blocks_are_their_own_points():
+    case = SEPARABLE_BLOCKS["blocks"]()
+    fit, parts = case.model.condition(case.data, PARAMS), POINTS.assign(part=range(10))
+    found = fit.predict_blocks(
+        st.Blocks(parts, "part", coords=["y", "x"]), pd.DataFrame({"t": [1], "a": [2]})
+    )
+    np.testing.assert_allclose(found.mean, fit.predict(parts[["x", "y"]].assign(t=1, a=2)).mean)
+
+
+def test_the_points_columns_never_fill_a_missing_response():
+    frame = examples.table(4, 2, missing=1)
+    data = st.Data(
+        frame, time="t", site="site", blocks=st.Blocks(POINTS.assign(z=99.0), "site", coords=["x", "y"])
+    )
+    assert data.frame.z.isna().sum() == 1
+
+
+def test_an_interval_has_its_fitted_periods_whatever_the_unit_and_the_other_rows():
+    model, means = st.models.period_fields("z ~ 0"), []
+    params = {"field.variance": 1, "field.space.lengthscale": 2, "noise.variance": 0.3}
+    for unit in (1, 0.1):
+        frame = examples.table(5, np.round(unit * np.arange(1, 5), 1))
+        rows = pd.DataFrame({"area": "s000", "t": unit, "end": [3 * unit, 3.9 * unit]})
+        means += [
+            *model.condition(st.Data(frame, **ROLES), params).predict_blocks(AREAS, rows, until="end").mean
+        ]
+    np.testing.assert_allclose(means, means[0])

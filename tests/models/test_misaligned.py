@@ -192,3 +192,28 @@ def test_an_unknown_block_is_named():
     data = st.Data(visits().frame.replace({"s003": "s009"}), **examples.ROLES)
     with pytest.raises(st.DataError, match="'s009' .* not a block"):
         exposure_model().fit(data)
+
+
+def test_an_exposure_averages_terms_that_are_not_linear():
+    blocks = st.Blocks(POINTS.assign(a=np.arange(1.0, 11)), "site", coords=["x", "y"], weight="w")
+    model = st.Model("z ~ I(a**2)", priors={"beta[Intercept]": 0.0, "beta[I(a ** 2)]": 0.01})
+    health = models.exposure_regression(
+        "count ~ 1", {"smog": st.Exposure(model, monitors().data, blocks)}, regions="none"
+    )
+    found = health.fit(visits(), "map").predict_effect(visits().frame.query("t == 1"), "smog", draws=2)
+    np.testing.assert_allclose(found.mean, blocks.average(0.01 * np.arange(1.0, 11)[:, None] ** 2)[:, 0])
+
+
+def test_folds_and_errors_keep_a_pool_together():
+    frame = examples.table(6, 3).assign(region=lambda rows: rows.index // 6, count=lambda rows: 3 + rows.t)
+    model, data = (
+        st.Model("count ~ 1", likelihood=st.likelihoods.Poisson(pooled_by="region")),
+        st.Data(frame, **examples.ROLES),
+    )
+    assert list(st.cross_validate(model, data, "site", 3, method="map", progress=False).scores.rows) == [
+        3,
+        3,
+        3,
+        9,
+    ]
+    assert st.evaluate.prediction_errors(model.fit(data, "map"), frame).rows["all"] == 9

@@ -203,3 +203,14 @@ def test_a_prior_on_one_eta_multiplies_the_uniform_one():
     assert model.fit(st.Data(frame(), **ROLES), "map").params["field.cross.eta"] == pytest.approx(
         0.2, abs=1e-3
     )
+
+
+def test_a_bounded_prior_on_eta_starts_inside_it():
+    model = conditional_multivariate(FORMULA, "gas", priors={"field.time.eta": dist.Uniform(0.2, 0.4)})
+    assert (abs(model.fit(st.Data(frame(), **ROLES), "map").params["field.time.eta"] - 0.3) <= 0.1).all()
+
+
+def test_monitors_at_one_position_are_told_apart_by_their_process():
+    rows = frame().assign(site=lambda rows: rows.site + rows.gas)
+    fit = conditional_multivariate(FORMULA, "gas").fit(st.Data(rows, **ROLES), "map")
+    np.testing.assert_allclose(fit.predict(rows.drop(columns="site"), draws=2).mean, rows.z)

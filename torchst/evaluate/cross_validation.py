@@ -1,8 +1,10 @@
 """Cross-validation, in which each fold is a fresh fit that never sees its held-out responses."""
 
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
+from warnings import catch_warnings
 
 import numpy as np
 import pandas as pd
@@ -11,11 +13,12 @@ from scipy.spatial import KDTree
 from tqdm.auto import tqdm
 
 from torchst import scores
-from torchst.data.columns import flags, numbers, require_columns
+from torchst.data.columns import flags, labels, numbers, require_columns
 from torchst.data.data import Data
 from torchst.data.times import TimeAxis
 from torchst.errors import DataError, ModelError, TorchstError, check_count, unknown
 from torchst.model import Model, Prediction
+from torchst.model.predictor import rehearse
 
 SCHEMES = ("site", "block", "period", "rolling")
 
@@ -73,26 +76,40 @@ def cross_validate(
     """
     if not isinstance(model, Model) or not isinstance(data, Data):
         raise ModelError("cross_validate takes an st.Model and st.Data.")
-    table, response = data._rows.table, model._formula.response.column
-    plan = list(split(model, data, by, folds, buffer, horizon, seed))
+    table, plan = data._rows.table, checked_folds(model, data, by, folds, buffer, horizon, seed)
     predictions, warnings = [], []
     for number, (hidden, scored) in enumerate(tqdm(plan, "folds", disable=not progress), 1):
-        try:
-            fit = model.fit(
-                Data(masked(model, table, hidden), **data.roles), method, seed=seed, progress=False, **options
-            )
+        with _in_fold(number, len(plan)):
+            training = Data(masked(model, table, hidden), **data.roles)
+            fit = model.fit(training, method, seed=seed, progress=False, **options)
             predictions.append(
                 fit.predict(
                     table[scored], draws=prediction_draws, seed=seed + number, joint=False, progress=False
                 )
             )
-        except TorchstError as error:
-            raise type(error)(
-                f"In fold {number} of {len(plan)}, by {by}, of {response!r}: {error}"
-            ) from error
         warnings += [f"Fold {number}: {message}" for message in fit.warnings]
     numbers_of_folds = np.repeat(np.arange(1, len(plan) + 1), list(map(len, predictions)))
     return CrossValidation(Prediction.joined(predictions), numbers_of_folds, warnings)
+
+
+def checked_folds(model: Model, data: Data, *scheme: Any) -> list[tuple[np.ndarray, np.ndarray]]:
+    """The folds of `split`. One that cannot be fitted or predicted is refused before any is fitted."""
+    table, plan = data._rows.table, list(split(model, data, *scheme))
+    for number, (hidden, scored) in enumerate(plan, 1):
+        with _in_fold(number, len(plan)), catch_warnings(action="ignore"):
+            rehearse(
+                model._new_problem(Data(masked(model, table, hidden), **data.roles), None, "cpu"),
+                table[scored],
+            )
+    return plan
+
+
+@contextmanager
+def _in_fold(number: int, count: int) -> Iterator[None]:
+    try:
+        yield
+    except TorchstError as error:
+        raise type(error)(f"In fold {number} of {count}: {error}") from error
 
 
 def masked(model: Model, table: pd.DataFrame, hidden: np.ndarray) -> pd.DataFrame:
@@ -118,7 +135,11 @@ def split(
     known = known & ~flags(rows.table[marks]) if marks else known
     if by in ("site", "block"):
         # Sites at one position go together, or one would give the other away.
-        places, unit = np.unique(rows.positions, axis=0, return_inverse=True)
+        positions, pool = pd.DataFrame(rows.positions), model.likelihood.pooled_by
+        if pool is not None:  # So do the atoms that share a count.
+            require_columns(rows.table, [pool])
+            positions = positions.groupby(labels(rows.table[pool])).transform("min" if data.graph else "mean")
+        places, unit = np.unique(positions.to_numpy(), axis=0, return_inverse=True)
     else:
         places, unit = np.unique(
             TimeAxis.infer(rows.times[known]).steps(rows.times)[:, None], axis=0, return_inverse=True

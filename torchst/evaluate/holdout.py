@@ -30,14 +30,17 @@ def prediction_errors(
     if response.transform:
         scales["_transformed"] = (response.read(table), "latent")
     means = {
-        key: fit.predict(table, kind=kind, joint=False, **options).mean for key, (_, kind) in scales.items()
+        key: fit.predict(table, kind=kind, **{"joint": False} | options) for key, (_, kind) in scales.items()
     }
+    counted = ~np.isnan(means[""].observed())
     found = {}
     for name, index in _groups(table, by).items():
+        index = index[counted[index]]
         found[name] = {"rows": len(index)} | {
-            score.__name__ + key: score(y[index], means[key][index])
+            score.__name__ + key: score(y[index], means[key].mean[index])
             for key, (y, _) in scales.items()
             for score in (scores.mspe, scores.bias)
+            if len(index)
         }
     return _tabulated(found, by)
 

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import torch
 
+from torchst.data.columns import require_columns
 from torchst.data.layout import Layout
 from torchst.errors import DataError, ModelError, check_count
 from torchst.explore.panel import Panel, mean_products, require_panel
@@ -80,6 +81,7 @@ def separability(table: pd.DataFrame) -> pd.DataFrame:
 
     Under separability they are proportional (BCG, exercise 11.6), with a slope above 1 if there is noise.
     """
+    require_columns(table, ["lag", "bin", "distance", "pairs", "covariance"])
     own = table.set_index(["lag", "bin"]).covariance
     inner = table[(table.lag > 0) & (table.bin > 0)]
     if (0, 0) not in own or inner.empty:
@@ -114,9 +116,13 @@ def separability_of_pairs(
 def _by_period(panel: Panel, period: float | None) -> tuple[np.ndarray, float]:
     if period is None:
         period = float(np.median(np.diff(panel.steps))) if len(panel.steps) > 1 else 1.0
-    if not period > 0 or np.ptp(panel.steps) / period > 100 * len(panel.steps) + 1000:
+    if (
+        not isinstance(period, int | float)
+        or not period > 0
+        or np.ptp(panel.steps) / period > 100 * len(panel.steps) + 1000
+    ):
         raise DataError(
-            f"A period of {period:g} does not suit times that span {np.ptp(panel.steps):g}. Give `period`."
+            f"A period of {period!r} does not suit times that span {np.ptp(panel.steps):g}. Give `period`."
         )
     index = np.round((panel.steps - panel.steps[0]) / period).astype(int)
     return pd.DataFrame(panel.values.T).groupby(index).mean().reindex(
@@ -136,7 +142,7 @@ def _edges(
     if np.ndim(bins):
         return np.unique(np.append(0, np.abs(bins)))
     check_count("bins", bins)
-    if cutoff is not None and not cutoff > 0:
+    if cutoff is not None and not (isinstance(cutoff, int | float) and cutoff > 0):
         raise ModelError(f"cutoff must be positive, not {cutoff!r}.")
     if panel.data.graph is not None:
         return np.arange(1 + (cutoff or min(np.ravel(bins)[0], distances[np.isfinite(distances)].max())))

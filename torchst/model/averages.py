@@ -44,7 +44,8 @@ class Averages:
             pd.DataFrame({"block": blocks.members, "point": np.arange(len(blocks.members))})
         )
         own = _points(blocks, data).iloc[pairs.point].reset_index(drop=True)
-        rest = self.rows.drop(columns=[blocks.id, data.site, *own.columns], errors="ignore")
+        rest = self.rows.drop(columns=[blocks.id, data.site, *data.position_columns], errors="ignore")
+        own = own.drop(columns=rest.columns, errors="ignore")
         self.points = own.join(rest.iloc[pairs.row].reset_index(drop=True))
         self.points[data.time] = design.axis.stamps(pairs.time.to_numpy())
         weights = blocks.weights[pairs.point] / np.bincount(row)[pairs.row]
@@ -88,7 +89,11 @@ def _points(blocks: Blocks, data: Data) -> pd.DataFrame:
         blocks.require_like(data.position_columns, bool(data.lonlat))
     elif data.site is None or data.site == blocks.id or data.site not in blocks.points:
         raise DataError("Blocks without coordinates need a column of the fitted sites, beside their own ids.")
-    return blocks.points_as(data.position_columns).drop(columns=[blocks.id, data.time], errors="ignore")
+    # A fitted block's name would stand for that whole block, and not for the point.
+    names = [data.site] if data.blocks or data.site == blocks.id else []
+    return blocks.points_as(data.position_columns).drop(
+        columns=names * bool(blocks.position_columns), errors="ignore"
+    )
 
 
 def _times(
@@ -104,13 +109,19 @@ def _times(
     refuse(rows[until], length < 0, "which is before the start of its interval")
     gaps = design.layout.times.diff().cpu().numpy()
     period = float(gaps.min()) if len(gaps) else 1.0
-    multiples = np.append(gaps, length) / period
+    multiples = gaps / period
     by_period = steps is None and np.allclose(multiples, multiples.round(), rtol=0, atol=1e-6)
     steps = _DEFAULT_STEPS if steps is None else steps
     check_count("steps", steps)
-    counts = (length / period).round().astype(int) + 1 if by_period else np.full(len(rows), steps)
+    counts = np.floor(length / period + 1e-6).astype(int) + 1 if by_period else np.full(len(rows), steps)
     if counts.sum() > _MOST_POINTS:
         raise DataError("These intervals hold too many periods. Give `steps`.")
     row = np.repeat(np.arange(len(rows)), counts)
     rank = np.arange(len(row)) - (counts.cumsum() - counts)[row]
-    return row, start[row] + (rank * period if by_period else (rank + 0.5) / steps * length[row])
+    times, fitted = (
+        start[row] + (rank * period if by_period else (rank + 0.5) / steps * length[row]),
+        design.layout.times.cpu().numpy(),
+    )
+    # Rounding must not turn a fitted time into a new one.
+    nearest = fitted[np.searchsorted(fitted, times - 1e-6 * period).clip(max=len(fitted) - 1)]
+    return row, np.where(np.abs(nearest - times) <= 1e-6 * period, nearest, times)

@@ -57,7 +57,14 @@ class Dependence(Block):
             self._require_bounded()
 
     def start(self, values: Values, like: Tensor) -> Tensor:
-        return like.new_full((self.size,), 0.1)
+        """Weak dependence, moved inside the support of any prior."""
+        etas, units = self._named(self._unit[None] / 20), self._named(self._unit[None])
+        for name, prior in self._priors.items():
+            margin = (units[name] / 20).minimum((prior.upper - prior.lower) / 2)
+            etas[name] = etas[name].maximum(prior.lower + margin).minimum(prior.upper - margin)
+        self._term.check(etas)
+        psi = _barrier(like.new_ones(1, 1), self._term.eigenvalues(etas))[0]
+        return (torch.cat([eta.reshape(1, -1) for eta in etas.values()], 1) * psi / self._unit)[0]
 
     def constrain(self, free: Tensor, values: Values) -> tuple[dict[str, Tensor], Tensor]:
         eigenvalues = self._term.eigenvalues(self._named(free * self._unit))

@@ -68,6 +68,7 @@ class Exposure(Structure):
         lags = np.ravel(self.lag)
         if not (lags.size and lags.dtype.kind in "iuf" and np.isfinite(lags).all()):
             raise ModelError(f"lag must be a number or a list of numbers, not {self.lag!r}.")
+        object.__setattr__(self, "lag", np.asarray(self.lag).tolist())
         if self.uncertainty not in _UNCERTAINTY:
             raise ModelError(unknown("uncertainty", self.uncertainty, _UNCERTAINTY))
         check_count("imputations", self.imputations, 2)

@@ -45,10 +45,41 @@ class ExposureTerm(Term):
                 pd.DataFrame({data.site: names[block.astype(int)], data.time: design.axis.stamps(steps)})
             )
         )
-        (x, offset), restore = design.encode(located.rows), design.tensor(np.argsort(located.order))
-        return design.with_covariates(located, design.effect_covariates), lambda values, effects: (
-            offset + self.problem.stack_coefficients(values) @ x.mT + effects
-        ).index_select(1, restore)
+        (x, offset), restore = (
+            self._regressors(block.astype(int), steps),
+            design.tensor(np.argsort(located.order)),
+        )
+        return (
+            design.with_covariates(located, design.effect_covariates),
+            lambda values, effects: (
+                offset
+                + self.problem.stack_coefficients(values) @ x.mT
+                + (effects[:, restore] if effects.dim() else 0)
+            ),
+        )
+
+    def _regressors(self, block: np.ndarray, steps: np.ndarray) -> tuple[Tensor, Tensor]:
+        """The design matrix and offset, averaged over the points: a term need not be linear in its
+        covariates.
+        """
+        design, blocks = self.problem.design, self.problem.design.data.blocks
+        pairs = (
+            pd.DataFrame({"block": block})
+            .reset_index(names="row")
+            .merge(pd.DataFrame({"block": blocks.members}).reset_index(names="point"))
+        )
+        points = (
+            blocks.points.drop(columns=blocks.id)
+            .iloc[pairs.point]
+            .assign(**{design.data.time: design.axis.stamps(steps[pairs.row])})
+        )
+        both = torch.column_stack(design.encode(design.data._new_rows(points))) * design.tensor(
+            blocks.weights[pairs.point, None]
+        )
+        sums = both.new_zeros(len(block), both.shape[1]).index_add_(
+            0, design.tensor(pairs.row.to_numpy()), both
+        )
+        return sums[:, :-1], sums[:, -1]
 
     def keys(self, rows: Layout) -> Tensor:
         """Each row's block and time, for each lag: (M, lags, 2)."""

@@ -68,7 +68,7 @@ class MarkovField(Structure):
             raise ModelError(
                 "A MarkovField's `process` is the name of a column, and `quality` is true or false."
             )
-        links = (self.links,) if isinstance(self.links, str) else tuple(self.links)
+        links = tuple(self.links) if isinstance(self.links, list | tuple | set) else (self.links,)
         for kind in set(links) - set(KINDS):
             raise ModelError(unknown("kind of link", kind, KINDS))
         for option, choices in _CHOICES.items():
@@ -94,6 +94,10 @@ class MarkovField(Structure):
             raise DataError("A graph of neighbours needs named sites: give Data a `site` column.")
         if isinstance(data.graph, GraphSeries):
             raise ModelError("A MarkovField needs regions that are the same in all periods.")
+        if self.across and fitted.sites is not None and set(self.across.regions).isdisjoint(fitted.sites):
+            raise DataError(
+                f"The graph `across` names none of the sites, which are {listing(np.unique(fitted.sites))}."
+            )
         return Subsites(self.process, fitted, (region for graph in graphs for region in graph.regions))
 
     def bind(

@@ -77,7 +77,12 @@ class Predictor:
         self._inputs = None
         if kind in (*KINDS, "atoms"):
             self._inputs = problem.mean.inputs_at(located.rows) if problem.mean else None
-            self._x, self._offset = design.encode(located.rows)
+            # A risk leaves the offset out, so any fitted row's will do.
+            spare = design.formula.offset_columns if kind == "risk" else ()
+            stand_ins = {name: design.data._rows.table[name].iloc[design.observed.order[0]] for name in spare}
+            self._x, self._offset = design.encode(
+                located.rows._replace(table=located.rows.table.assign(**stand_ins))
+            )
         if kind == "risk":
             if problem.likelihood.link not in ("log", "logit"):
                 raise ModelError("kind='risk' needs a likelihood with a log or logit link.")
@@ -186,3 +191,14 @@ class Predictor:
         return response.back(
             law.mean.cpu().numpy(), law.variance.cpu().numpy() if response.transform else 0.0
         )
+
+
+def rehearse(problem: Problem, rows: Any) -> None:
+    """Raise whatever a prediction at these rows would, before there is a fit."""
+    design = problem.design
+    Predictor(problem, rows, "observation", joint=False)
+    layout = design.with_covariates(
+        design.locate(design.data._new_rows(rows)), [term.name for term in problem.terms()]
+    )
+    for term in problem.terms():
+        term.diagonal(layout)

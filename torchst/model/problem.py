@@ -8,11 +8,12 @@ from typing import TYPE_CHECKING, Any, Protocol
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
+from torch.distributions import Distribution, LogNormal
 
 from torchst.data.covariates import INTERCEPT
 from torchst.data.design import Design
 from torchst.data.layout import Layout
+from torchst.distributions.pooled import Pooled
 from torchst.distributions.restricted import Restricted, support_of
 from torchst.errors import ModelError, NumericalError, unknown
 from torchst.inference.target import Target
@@ -95,9 +96,10 @@ class Problem(ABC):
         for name, prior in self.likelihood.priors(share / weight.reciprocal().mean()).items():
             # A Markov field is rough enough to need no noise.
             optional = model._integrates and any(isinstance(term, MarkovTerm) for term in self.terms())
-            found.append(
-                Parameter(f"noise.{name}", NON_NEGATIVE if optional else support_of(prior), prior, axes)
-            )
+            domain = NON_NEGATIVE if optional else support_of(prior)
+            if self.likelihood.shared_prior and axes and isinstance(prior, LogNormal):
+                prior = Pooled(prior, len(self.observation.labels))
+            found.append(Parameter(f"noise.{name}", domain, prior, axes))
         self.parameters = {parameter.name: parameter for parameter in [*found, *self.own_parameters()]}
         self._set_priors(model.priors)
         self.structures = model._structures

@@ -49,6 +49,8 @@ def exposure_regression(
     if not isinstance(exposures, Mapping) or not all(isinstance(one, Exposure) for one in exposures.values()):
         raise ModelError("exposures must be a dict from names to st.Exposure.")
     space = kernels[regions]
+    if space and "regions" in exposures:
+        raise ModelError("The name 'regions' belongs to the regions' effect. Give the exposure another.")
     return Model(
         formula,
         {**exposures, **({"regions": Separable(space(), Constant())} if space else {})},

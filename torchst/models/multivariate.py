@@ -44,6 +44,10 @@ def conditional_multivariate(
     for option in options.keys() - accepted:
         raise ModelError(unknown("option of conditional_multivariate:", option, sorted(accepted)))
     likelihood, priors = build_likelihood(likelihood), dict(priors or {})
+    if measurement_error and not isinstance(likelihood, Gaussian):
+        raise ModelError(
+            "measurement_error applies to a Gaussian response. Other likelihoods bring their own."
+        )
     if likelihood == Gaussian() and measurement_error:
         likelihood = Gaussian(by=process)
     elif likelihood == Gaussian():

@@ -38,7 +38,7 @@ class Links:
 
     Attributes:
         graphs: For each process, weights between the named sites with NaN for those that it lacks; or None
-            for the inverse distance within `cutoff`, over that of the process's nearest pair.
+            for the inverse distance, over that of the process's nearest pair.
         across: Weights between named sites that link different processes, beside a shared position.
         quality: Whether a subsite's precision grows with the sum of its spatial weights (their 4.4).
     """
@@ -140,17 +140,13 @@ class Links:
         found = torch.zeros_like(apart)
         for process, (graph, nearest) in enumerate(zip(self.graphs, self._nearest, strict=True)):
             own = (a.process[..., :, None] == process) & (b.process[..., None, :] == process)
-            weights = (
-                (nearest / apart).clamp_max(1) * (apart <= self.cutoff)
-                if graph is None
-                else _between(graph, a, b)
-            )
+            weights = (nearest / apart).clamp_max(1) if graph is None else _between(graph, a, b)
             found = torch.where(own & (a.site[..., :, None] != b.site[..., None, :]), weights, found)
         if found.isnan().any():
             raise DataError(
                 f"Every site of the effect {self.name!r} must be named in its graph of neighbours."
             )
-        return found
+        return found * (apart <= self.cutoff)
 
     def _counts(self, a: Places) -> Tensor:
         if not self.quality:
