@@ -58,8 +58,12 @@ def _pictures(fit: Fit, polygons: Any) -> Iterator[Picture]:
         yield from _risks(fit, polygons)
     elif model._kernels:
         note = medians + "Marks show the fitted sites." * (fit.data.graph is None)
+        # A sampled field factorises the grid's covariance for each draw.
+        cells = 40 if model._integrates else 20
         yield picture(
-            "The field's mean and standard deviation", lambda: plot.effect_map(held, polygons=polygons), note
+            "The field's mean and standard deviation",
+            lambda: plot.effect_map(held, resolution=cells, polygons=polygons),
+            note,
         )
     if (
         len(design.layout.times) > 2

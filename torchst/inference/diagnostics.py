@@ -25,7 +25,7 @@ def summarise(
     varies = np.ptp(pooled, axis=0) > 0
     table = pd.DataFrame(index=pd.Index(names, name="parameter"))
     table["mean"] = np.where(varies, pooled.mean(0), pooled[0])
-    table["sd"] = np.where(varies, pooled.std(0, ddof=1), 0)
+    table["sd"] = np.where(varies, pooled.std(0, ddof=1), 0) if varies.any() else 0.0
     table[QUANTILES] = np.quantile(pooled, LEVELS, axis=0).T
     table[["ess_bulk", "ess_tail", "r_hat"]] = np.nan
     if diagnostics.get("imputations", 1) > 1:  # A mixture of runs is no Markov chain.
