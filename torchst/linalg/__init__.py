@@ -1,5 +1,6 @@
 """Batched, differentiable tensor functions. Results take device and dtype from the inputs."""
 
+from torchst.linalg.factors import Banded, Diagonal, Toeplitz
 from torchst.linalg.kronecker import kron_logdet, kron_matmul, kron_sample, kron_solve
 from torchst.linalg.state_space import (
     StateSpace,
@@ -10,7 +11,10 @@ from torchst.linalg.state_space import (
 )
 
 __all__ = [
+    "Banded",
+    "Diagonal",
     "StateSpace",
+    "Toeplitz",
     "kalman_filter",
     "kalman_log_likelihood",
     "kalman_sample",

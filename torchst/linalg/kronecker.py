@@ -1,7 +1,8 @@
 """Kronecker products K = K_1 ⊗ ... ⊗ K_k that are never formed.
 
 The order is that of `torch.kron`: the last factor's index runs fastest. Vectors lie along the last
-axis, and all leading axes broadcast, those of the factors included.
+axis, and all leading axes broadcast, those of the factors included. A factor is a tensor, dense or sparse,
+or a `Factor`. Only `kron_matmul` gains from structure: the others decompose each factor as a dense matrix.
 """
 
 import math
@@ -14,40 +15,39 @@ from torch.autograd.function import once_differentiable
 
 from torchst.errors import ModelError, NumericalError
 from torchst.linalg.dense import matrix_root, standard_normal
+from torchst.linalg.factors import Factor, as_factor
 
 
-def kron_matmul(factors: Sequence[Tensor], vectors: Tensor) -> Tensor:
+def kron_matmul(factors: Sequence[Tensor | Factor], vectors: Tensor) -> Tensor:
     """K x. Factors (..., m_i, n_i) and vectors (..., prod n_i) give (..., prod m_i)."""
-    _check_shapes(factors, vectors, square=False)
-    sizes = [factor.shape[-1] for factor in factors]
+    parts = list(map(as_factor, factors))
+    _check_shapes(parts, vectors, square=False)
+    sizes = [part.shape[-1] for part in parts]
     # Factors that shrink the vector most for their cost go first.
-    for axis in sorted(range(len(factors)), key=lambda i: 1 / sizes[i] - 1 / factors[i].shape[-2]):
-        vectors = _multiply_axis(factors[axis], vectors, sizes, axis)
-        sizes[axis] = factors[axis].shape[-2]
+    growth = [(part.shape[-2] - part.shape[-1]) / max(1, part.cost) for part in parts]
+    for axis in sorted(range(len(parts)), key=growth.__getitem__):
+        vectors = parts[axis].multiply(_fold(vectors, sizes, axis)).flatten(-3)
+        sizes[axis] = parts[axis].shape[-2]
     return vectors
 
 
-def kron_solve(factors: Sequence[Tensor], vectors: Tensor, shift: Tensor | float = 0.0) -> Tensor:
+def kron_solve(factors: Sequence[Tensor | Factor], vectors: Tensor, shift: Tensor | float = 0.0) -> Tensor:
     """(K + shift I)^-1 x, for symmetric factors and a positive definite sum.
 
     Factors (..., n_i, n_i), vectors (..., N) and shift (...) give (..., N), with N = prod n_i.
     The gradient is analytic, so it holds at repeated eigenvalues.
     """
-    _check_shapes(factors, vectors)
-    _check_symmetric(factors)
-    return _Solve.apply(vectors, _like(shift, vectors), *factors)
+    return _Solve.apply(vectors, _like(shift, vectors), *_symmetric(factors, vectors))
 
 
-def kron_logdet(factors: Sequence[Tensor], shift: Tensor | float = 0.0) -> Tensor:
+def kron_logdet(factors: Sequence[Tensor | Factor], shift: Tensor | float = 0.0) -> Tensor:
     """log det(K + shift I), for symmetric factors (..., n_i, n_i) and shift (...). Returns (...)."""
-    _check_shapes(factors)
-    _check_symmetric(factors)
-    eigenvalues = [torch.linalg.eigvalsh(factor) for factor in factors]
-    return _spectrum(eigenvalues, _like(shift, factors[0])).log().sum(-1)
+    eigenvalues = [torch.linalg.eigvalsh(matrix) for matrix in _symmetric(factors)]
+    return _spectrum(eigenvalues, _like(shift, eigenvalues[0])).log().sum(-1)
 
 
 def kron_sample(
-    factors: Sequence[Tensor],
+    factors: Sequence[Tensor | Factor],
     sample_shape: Sequence[int] = (),
     shift: Tensor | float = 0.0,
     generator: torch.Generator | None = None,
@@ -56,14 +56,13 @@ def kron_sample(
 
     Factors (..., n_i, n_i) and shift (...) give (*sample_shape, ..., prod n_i).
     """
-    _check_shapes(factors)
-    _check_symmetric(factors)
-    variance = _like(shift, factors[0])
+    matrices = _symmetric(factors)
+    variance = _like(shift, matrices[0])
     if (variance < 0).any():
         raise ModelError("The shift of a draw is a variance and cannot be negative.")
     batch = torch.broadcast_shapes(variance.shape, *(factor.shape[:-2] for factor in factors))
     shape = (*sample_shape, *batch, math.prod(factor.shape[-1] for factor in factors))
-    draws = kron_matmul([matrix_root(f) for f in factors], standard_normal(shape, variance, generator))
+    draws = kron_matmul([matrix_root(m) for m in matrices], standard_normal(shape, variance, generator))
     if variance.any():
         draws = draws + variance.sqrt()[..., None] * standard_normal(shape, variance, generator)
     return draws
@@ -90,7 +89,7 @@ class _Solve(torch.autograd.Function):
             rest = solution
             for other, factor in enumerate(factors):
                 if other != axis:
-                    rest = _multiply_axis(factor, rest, sizes, other)
+                    rest = as_factor(factor).multiply(_fold(rest, sizes, other)).flatten(-3)
             outer = torch.einsum(
                 "...aib,...ajb->...ij", _fold(adjoint, sizes, axis), _fold(rest, sizes, axis)
             )
@@ -119,21 +118,11 @@ def _fold(vectors: Tensor, sizes: Sequence[int], axis: int) -> Tensor:
     return vectors.unflatten(-1, (math.prod(sizes[:axis]), sizes[axis], math.prod(sizes[axis + 1 :])))
 
 
-def _multiply_axis(factor: Tensor, vectors: Tensor, sizes: Sequence[int], axis: int) -> Tensor:
-    folded = _fold(vectors, sizes, axis)
-    if folded.shape[-1] == 1:
-        return (folded[..., 0] @ factor.mT).flatten(-2)
-    if factor.dim() == 2:
-        return (factor @ folded).flatten(-3)
-    # matmul would copy a batched factor once for each slice of the vector.
-    return torch.einsum("...ij,...ajb->...aib", factor, folded).flatten(-3)
-
-
 def _like(value: Tensor | float, other: Tensor) -> Tensor:
     return torch.as_tensor(value, dtype=other.dtype, device=other.device)
 
 
-def _check_shapes(factors: Sequence[Tensor], vectors: Tensor | None = None, square: bool = True) -> None:
+def _check_shapes(factors: Sequence[Factor], vectors: Tensor | None = None, square: bool = True) -> None:
     shapes = [tuple(factor.shape) for factor in factors]
     if not shapes or any(len(shape) < 2 or (square and shape[-1] != shape[-2]) for shape in shapes):
         kind = "square matrices" if square else "matrices"
@@ -145,9 +134,14 @@ def _check_shapes(factors: Sequence[Tensor], vectors: Tensor | None = None, squa
         )
 
 
-def _check_symmetric(factors: Sequence[Tensor]) -> None:
-    for index, factor in enumerate(factor.detach() for factor in factors):
+def _symmetric(factors: Sequence[Tensor | Factor], vectors: Tensor | None = None) -> list[Tensor]:
+    """The factors as dense matrices, which must be symmetric."""
+    parts = list(map(as_factor, factors))
+    _check_shapes(parts, vectors)
+    matrices = [part.to_dense() for part in parts]
+    for index, factor in enumerate(matrix.detach() for matrix in matrices):
         if not factor.isfinite().all():
             raise NumericalError(f"Kronecker factor {index} has entries that are not finite.")
         if (factor - factor.mT).abs().max() > 1e-4 * factor.abs().max():
             raise ModelError(f"Kronecker factor {index} is not symmetric.")
+    return matrices
