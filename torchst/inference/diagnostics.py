@@ -62,6 +62,11 @@ def problems(summary: pd.DataFrame, method: str, diagnostics: Mapping[str, Any])
     found = []
     if not diagnostics.get("converged", True):
         found.append("The optimiser stopped short of the mode. Raise `steps`, or give other starting values.")
+    if diagnostics.get("failed_solves"):
+        found.append(
+            f"{diagnostics['failed_solves']} solves did not converge, so the search avoided those "
+            "parameters. Raise the solver's `max_iterations`."
+        )
     if not diagnostics.get("k_hat", 0) <= _MOST_K_HAT:
         found.append(
             f"Pareto k-hat is {diagnostics['k_hat']:.2f}, above {_MOST_K_HAT}: the posterior is far from the "

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy.optimize import minimize
+from scipy.optimize import OptimizeResult, minimize
 from threadpoolctl import ThreadpoolController
 from torch import Tensor
 
@@ -16,6 +16,9 @@ from torchst.linalg.dense import standard_normal
 
 # A sampler needs only to start near the mode, which over many coordinates is slow to find exactly.
 _LATENT_STEPS = 200
+# On a stochastic target: the gain in nats that may be left, and the evaluations for one line search.
+_NOISY_GAIN = 0.5
+_NOISY_TRIES = 6
 
 
 class Mode(NamedTuple):
@@ -58,12 +61,31 @@ def find_mode(target: Target, run: Run, steps: int = 1000) -> Mode:
             return first - float(value) if value.isfinite() else 1e3, -gradient[0].cpu().numpy()
 
         options = {"maxiter": steps, "maxfun": 5 * steps + 20, "maxcor": 30, "ftol": 1e-11, "gtol": 1e-4}
-        found = minimize(objective, like.cpu().numpy(), jac=True, method="L-BFGS-B", options=options)
+        settled = _Settled() if target.stochastic else None
+        found = minimize(
+            objective,
+            like.cpu().numpy(),
+            jac=True,
+            method="L-BFGS-B",
+            callback=settled,
+            options=options | ({"maxls": _NOISY_TRIES} if settled else {}),
+        )
     # A line search can also stop at the limit of rounding; the gain that is left tells the two apart.
     gain_left = abs(found.jac @ found.hess_inv.matvec(found.jac)) / 2
-    return Mode(
-        like.new_tensor(found.x), first - found.fun, bool(found.success or gain_left < 1e-4), found.nfev
-    )
+    converged = found.success or gain_left < (_NOISY_GAIN if settled else 1e-4)
+    return Mode(like.new_tensor(found.x), first - found.fun, bool(converged), found.nfev)
+
+
+class _Settled:
+    """Stops a search once two steps together gain less than the error of a stochastic target."""
+
+    def __init__(self) -> None:
+        self._values: list[float] = []
+
+    def __call__(self, intermediate_result: OptimizeResult) -> None:
+        self._values.append(intermediate_result.fun)
+        if len(self._values) > 2 and self._values[-3] - self._values[-1] < _NOISY_GAIN / 100:
+            raise StopIteration
 
 
 def typical_point(target: Target, run: Run, steps: int = 1000, hold: bool = False) -> Tensor:

@@ -3,6 +3,7 @@
 import math
 import sys
 from collections.abc import Callable, Iterator
+from concurrent.futures import Executor
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -24,6 +25,7 @@ class Target:
     in memory at once. The last `latent` coordinates are many and about independent, unless they are
     `coupled`: then their curvature is far from diagonal, and differs between the mode and typical draws.
     If they are `partly_whitened`, they are standard under the posterior only near typical parameters.
+    A `stochastic` one has estimates for its values and gradients, which agree only to a fraction of a nat.
     """
 
     log_density: Callable[[Tensor], Tensor]
@@ -32,6 +34,7 @@ class Target:
     latent: int = 0
     coupled: bool = False
     partly_whitened: bool = False
+    stochastic: bool = False
 
     @property
     def leading(self) -> int:
@@ -107,6 +110,7 @@ class Run:
 
     generator: torch.Generator
     progress: bool
+    executor: Executor | None = None
 
     @classmethod
     def seeded(cls, seed: int, device: torch.device, progress: bool = False, stream: str = "fit") -> "Run":

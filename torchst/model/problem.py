@@ -15,7 +15,7 @@ from torchst.data.design import Design
 from torchst.data.layout import Layout
 from torchst.distributions.pooled import Pooled
 from torchst.distributions.restricted import Restricted, support_of
-from torchst.errors import ModelError, NumericalError, unknown
+from torchst.errors import ModelError, NumericalError, SolverError, unknown
 from torchst.inference.target import Target
 from torchst.kernels.parameter import NON_NEGATIVE, Parameter, Values, double
 from torchst.model.binding import bind_effect
@@ -63,6 +63,7 @@ class Problem(ABC):
     solver_name: str
     exact = True
     has_exact_law = False
+    stochastic = False
     """Whether predictions are normal given the parameters, with a covariance that the solver can give."""
 
     def __init__(self, model: "Model", design: Design, support: Layout | None = None) -> None:
@@ -171,6 +172,17 @@ class Problem(ABC):
     def space(self) -> Space:
         return Space(self.parameters, self.free, self.blocks(), self.fixed, self.design.response)
 
+    @property
+    def solver_report(self) -> dict[str, Any]:
+        return {}
+
+    def check_method(self, method: str) -> None:
+        if self.stochastic and method not in ("map", "svi"):
+            raise SolverError(
+                f"The {self.solver_name} solver only estimates the log determinant, which would bias "
+                f"{method}. Use method='map' or 'svi', or another solver."
+            )
+
     def target(self, space: Space) -> Target:
         """The log posterior density on a space."""
 
@@ -178,7 +190,7 @@ class Problem(ABC):
             values, log_prior = space.constrain(points)
             return log_prior + self.log_likelihood(values)
 
-        return Target(log_density, space.start, self.batch_size)
+        return Target(log_density, space.start, self.batch_size, stochastic=self.stochastic)
 
     def likelihood_target(self, values: Values, names: Sequence[str]) -> Target:
         """The log likelihood around one set of values, as a function of the named ones laid end to end."""

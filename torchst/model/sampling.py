@@ -33,7 +33,11 @@ class Draws(NamedTuple):
 
 
 def sample(problem: Problem, method: str, run: Run, options: Mapping[str, Any]) -> Draws:
+    problem.check_method(method)
     space = problem.space()
+    if problem.stochastic:  # A search would take a failed solve for a point of no density, and hide why.
+        with torch.no_grad():
+            problem.checked_log_likelihood(space.constrain(space.start[None])[0])
     for pilot in range(_PILOT_ROUNDS if any(block.adapts for block in space.blocks) else 0):
         space = space.recentred(typical_point(problem.target(space), run, _PILOT_STEPS, hold=pilot == 0))
     target = problem.target(space)
@@ -47,7 +51,9 @@ def sample(problem: Problem, method: str, run: Run, options: Mapping[str, Any]) 
         if len(points) > 1 and problem.integrated:
             beta = _draw_coefficients(problem, points, values, run)
             values |= dict(zip(problem.coefficient_names, beta.unbind(1), strict=True))
-    return Draws(values, len(result.points), len(points), result.stats, result.diagnostics)
+    return Draws(
+        values, len(result.points), len(points), result.stats, result.diagnostics | problem.solver_report
+    )
 
 
 def _constrain(space: Space, points: Tensor, batch_size: int) -> dict[str, Tensor]:

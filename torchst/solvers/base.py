@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from typing import Any
 
 from torch import Tensor
 
@@ -30,6 +31,8 @@ class Solver(ABC):
     exact: bool
     cost: float
     memory: float
+    stochastic = False
+    """Whether the log determinant and its gradient are estimates from random probes."""
 
     def __init__(self, system: System) -> None:
         self.system = system
@@ -37,6 +40,11 @@ class Solver(ABC):
     @property
     def options(self) -> dict[str, float]:
         """The keywords that would build this solver again, with defaults filled in."""
+        return {}
+
+    @property
+    def report(self) -> dict[str, Any]:
+        """Figures of the solves so far, for a fit's diagnostics."""
         return {}
 
     @abstractmethod

@@ -11,6 +11,7 @@ from torchst.solvers.blocks import IndependentPeriods
 from torchst.solvers.conditional import Conditional
 from torchst.solvers.dense import Dense
 from torchst.solvers.diagonal import Diagonal
+from torchst.solvers.iterative import Iterative
 from torchst.solvers.kalman import Kalman
 from torchst.solvers.kronecker import Kronecker
 from torchst.solvers.lagged import Lagged
@@ -36,6 +37,7 @@ SOLVERS: dict[str, type[Solver]] = {
         Dense,
         Lagged,
         Vecchia,
+        Iterative,
     )
 }
 
@@ -72,7 +74,12 @@ def _cheapest(system: System) -> Solver:
     exact = min(_usable(system, exact=True), key=lambda solver: (solver.name != "conditional", solver.cost))
     if exact.cost <= _EXACT_COST_LIMIT and _fits(exact):
         return exact
-    rough = min(_usable(system, exact=False), key=lambda solver: solver.cost, default=exact)
+    # A stochastic solver does not suit every method, so it runs only when asked for.
+    rough = min(
+        (one for one in _usable(system, exact=False) if not one.stochastic),
+        key=lambda solver: solver.cost,
+        default=exact,
+    )
     if rough is exact or (exact.cost < _LEAST_SAVING * rough.cost and _fits(exact)):
         return exact
     warn(

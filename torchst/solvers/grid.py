@@ -1,4 +1,4 @@
-"""One separable effect, with its rows placed on a grid of sites and times."""
+"""Solvers whose rows are placed on a grid of sites and times."""
 
 from functools import cached_property
 
@@ -7,20 +7,15 @@ from torch import Tensor
 
 from torchst.data.layout import Layout, occurrence
 from torchst.kernels.parameter import Values
-from torchst.solvers.base import Exact, Unsupported
+from torchst.solvers.base import Exact, Solver, Unsupported
 from torchst.solvers.system import NOISE, System
 
 
-class OnGrid(Exact):
+class Gridded(Solver):
     """`grid` has the rows on its `shape` (n, T), of which `missing` cells have none."""
 
     def __init__(self, system: System) -> None:
-        if len(system.terms) != 1 or not (system.terms[0].separable and system.terms[0].plain):
-            raise Unsupported("exactly one effect, with a Separable kernel and no other options")
-        if system.noise_by == "row":
-            raise Unsupported("noise that varies between sites or between times, but not both")
         super().__init__(system)
-        (self.term,) = system.terms
         rows = system.layout.compact()
         t = len(rows.times)
         # A site measured twice at one time takes a second line of the grid.
@@ -41,19 +36,31 @@ class OnGrid(Exact):
         site, time = torch.ones(self.shape, device=self.grid.device).nonzero().unbind(1)
         return Layout(self.grid.positions, self.grid.times, site, time, torch.zeros_like(site))
 
+    def _scatter(self, vectors: Tensor, cells: Tensor | None = None) -> Tensor:
+        grids = vectors.new_zeros(*vectors.shape[:-1], self.shape[0] * self.shape[1])
+        return grids.index_copy(-1, self._cell if cells is None else cells, vectors).unflatten(-1, self.shape)
+
+    @cached_property
+    def _holes(self) -> Tensor:
+        return (self._scatter(torch.ones_like(self._cell)).flatten() == 0).nonzero()[:, 0]
+
+
+class OnGrid(Gridded, Exact):
+    """An exact solver of one separable `term`."""
+
+    def __init__(self, system: System) -> None:
+        if len(system.terms) != 1 or not (system.terms[0].separable and system.terms[0].plain):
+            raise Unsupported("exactly one effect, with a Separable kernel and no other options")
+        if system.noise_by == "row":
+            raise Unsupported("noise that varies between sites or between times, but not both")
+        super().__init__(system)
+        (self.term,) = system.terms
+
     def noise(self, values: Values) -> Tensor:
         """The variance on the grid: (B, n, 1), (B, 1, T) or (B, 1, 1)."""
         if self.system.noise_by is None:
             return values[NOISE].view(-1, 1, 1)
         return self._along_noise.noise(values).unsqueeze(2 if self.system.noise_by == "site" else 1)
-
-    def _scatter(self, vectors: Tensor) -> Tensor:
-        grids = vectors.new_zeros(*vectors.shape[:-1], self.shape[0] * self.shape[1])
-        return grids.index_copy(-1, self._cell, vectors).unflatten(-1, self.shape)
-
-    @cached_property
-    def _holes(self) -> Tensor:
-        return (self._scatter(torch.ones_like(self._cell)).flatten() == 0).nonzero()[:, 0]
 
     @cached_property
     def _along_noise(self) -> System:

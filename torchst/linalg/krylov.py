@@ -1,0 +1,63 @@
+"""Batched, preconditioned conjugate gradients, and the log determinants that their steps give."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+Operator = Callable[[Tensor], Tensor]
+
+
+class Solution(NamedTuple):
+    """`x` (..., N), and the largest |b - A x| / |b|.
+
+    `energy` (...) is b' M b for the preconditioner M. `steps` and `turns` (..., k) are each iteration's alpha
+    and beta, which are zero once a vector has converged.
+    """
+
+    x: Tensor
+    residual: float
+    energy: Tensor
+    steps: Tensor
+    turns: Tensor
+
+    def log_quadrature(self) -> Tensor:
+        """v' log(M^1/2 A M^1/2) v for v = M^1/2 b, shape (...), by Lanczos quadrature.
+
+        Where v has the identity as its covariance, the mean is log det(M A).
+        """
+        active = self.steps > 0
+        inverse = self.steps.masked_fill(~active, 1).reciprocal()
+        carried = (self.turns * inverse)[..., :-1] * active[..., 1:]
+        diagonal = inverse + torch.nn.functional.pad(carried, (1, 0))
+        below = (carried * inverse[..., :-1]).sqrt()
+        nodes, basis = torch.linalg.eigh(torch.diag_embed(diagonal) + torch.diag_embed(below, -1))
+        return self.energy * (basis[..., 0, :].square() * nodes.log()).sum(-1)
+
+
+@torch.no_grad()
+def conjugate_gradients(
+    multiply: Operator, precondition: Operator, vectors: Tensor, tolerance: float, max_iterations: int
+) -> Solution:
+    """A^-1 b for vectors b (..., N). The caller must check the residual, which is measured afresh."""
+    x, residual, size = torch.zeros_like(vectors), vectors.clone(), vectors.norm(dim=-1)
+    direction = precondition(residual).clone()
+    energy = first = torch.linalg.vecdot(residual, direction)
+    active, steps, turns = size > 0, [], []
+    for _ in range(max_iterations):
+        image = multiply(direction)
+        steps.append(torch.where(active, energy / torch.linalg.vecdot(direction, image), 0))
+        x.addcmul_(steps[-1][..., None], direction)
+        residual.addcmul_(steps[-1][..., None], image, value=-1)
+        # Half, because rounding parts this residual from the true one.
+        active &= residual.norm(dim=-1) > tolerance / 2 * size
+        if not active.any():
+            turns.append(torch.zeros_like(energy))
+            break
+        descent = precondition(residual)
+        previous, energy = energy, torch.linalg.vecdot(residual, descent)
+        turns.append(torch.where(active, energy / previous, 0))
+        direction.mul_(turns[-1][..., None]).add_(descent)
+    left = ((vectors - multiply(x)).norm(dim=-1) / size).masked_fill(size == 0, 0)
+    return Solution(x, float(left.max()), first, torch.stack(steps, -1), torch.stack(turns, -1))
