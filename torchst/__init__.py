@@ -15,6 +15,7 @@ from torchst.errors import (
     StorageError,
     TorchstError,
     TorchstWarning,
+    WorkerError,
 )
 
 if TYPE_CHECKING:
@@ -64,6 +65,7 @@ __all__ = [
     "StorageError",
     "TorchstError",
     "TorchstWarning",
+    "WorkerError",
     "areal",
     "compare",
     "cross_validate",

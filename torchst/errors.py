@@ -34,6 +34,10 @@ class StorageError(TorchstError, OSError):
     """A file or folder cannot be read or written."""
 
 
+class WorkerError(TorchstError, RuntimeError):
+    """An executor or a cluster cannot run a task."""
+
+
 class TorchstWarning(UserWarning):
     """Base of every torchst warning."""
 

@@ -1,8 +1,10 @@
 """Cross-validation, in which each fold is a fresh fit that never sees its held-out responses."""
 
 from collections.abc import Iterator
+from concurrent.futures import Executor
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 from warnings import catch_warnings
 
@@ -19,6 +21,7 @@ from torchst.data.times import TimeAxis
 from torchst.errors import DataError, ModelError, TorchstError, check_count, unknown
 from torchst.model import Model, Prediction
 from torchst.model.predictor import rehearse
+from torchst.tasks import check_executor, results
 
 SCHEMES = ("site", "block", "period", "rolling")
 
@@ -64,6 +67,7 @@ def cross_validate(
     prediction_draws: int = 500,
     seed: int = 0,
     progress: bool = True,
+    executor: Executor | None = None,
     **options: Any,
 ) -> CrossValidation:
     """Fit without each fold, and predict it. `options` go to `Model.fit`.
@@ -73,23 +77,29 @@ def cross_validate(
             "rolling" for the last `folds` stretches of `horizon` times, each from the times before it alone.
         folds: Their number, or None for one site or one time in each.
         buffer: Rows within this distance, or this many time units, of a fold are not fitted either.
+        executor: Runs the folds at the same time, with the same results.
     """
     if not isinstance(model, Model) or not isinstance(data, Data):
         raise ModelError("cross_validate takes an st.Model and st.Data.")
+    check_executor(executor)
     table, plan = data._rows.table, checked_folds(model, data, by, folds, buffer, horizon, seed)
-    predictions, warnings = [], []
-    for number, (hidden, scored) in enumerate(tqdm(plan, "folds", disable=not progress), 1):
+
+    def fold(number: int) -> tuple[Prediction, list[str]]:
+        hidden, scored = plan[number - 1]
         with _in_fold(number, len(plan)):
             training = Data(masked(model, table, hidden), **data.roles)
             fit = model.fit(training, method, seed=seed, progress=False, **options)
-            predictions.append(
-                fit.predict(
-                    table[scored], draws=prediction_draws, seed=seed + number, joint=False, progress=False
-                )
+            prediction = fit.predict(
+                table[scored], draws=prediction_draws, seed=seed + number, joint=False, progress=False
             )
-        warnings += [f"Fold {number}: {message}" for message in fit.warnings]
+        return prediction, [f"Fold {number}: {message}" for message in fit.warnings]
+
+    done = results((partial(fold, number + 1) for number in range(len(plan))), executor)
+    predictions, warnings = zip(*tqdm(done, "folds", len(plan), disable=not progress), strict=True)
     numbers_of_folds = np.repeat(np.arange(1, len(plan) + 1), list(map(len, predictions)))
-    return CrossValidation(Prediction.joined(predictions), numbers_of_folds, warnings)
+    return CrossValidation(
+        Prediction.joined(predictions), numbers_of_folds, [one for each in warnings for one in each]
+    )
 
 
 def checked_folds(model: Model, data: Data, *scheme: Any) -> list[tuple[np.ndarray, np.ndarray]]:

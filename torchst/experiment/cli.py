@@ -84,6 +84,10 @@ def run(
     config: Annotated[Path, typer.Argument(help="The experiment's TOML file.")],
     out: Annotated[Path, typer.Option(help="The folder for the results. It must not hold a run yet.")],
     overrides: Overrides = None,
+    scheduler: Annotated[
+        str | None,
+        typer.Option(metavar="ADDRESS", help="A Dask scheduler for members, folds or groups of chains."),
+    ] = None,
     quiet: Quiet = False,
 ) -> None:
     """Fit the model of a config, or each one of its sweep; score it, and write a report."""
@@ -93,11 +97,13 @@ def run(
         settings = read_config(config, overrides or [])
         from torchst.experiment.runner import run_experiment
         from torchst.experiment.sweep import run_sweep
+        from torchst.tasks import cluster
 
-        if settings.sweep:
-            account, whole = run_sweep(config, overrides or [], settings, out, not quiet)
-        else:
-            account, whole = run_experiment(settings, out, progress=not quiet), True
+        with cluster(scheduler) as executor:
+            if settings.sweep:
+                account, whole = run_sweep(config, overrides or [], settings, out, not quiet, executor)
+            else:
+                account, whole = run_experiment(settings, out, not quiet, executor), True
     typer.echo(account)
     raise typer.Exit(0 if whole else 1)
 

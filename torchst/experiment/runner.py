@@ -6,6 +6,7 @@ import platform
 import tempfile
 import time
 from collections.abc import Iterator, Sequence
+from concurrent.futures import Executor
 from contextlib import contextmanager
 from importlib.metadata import version
 from pathlib import Path
@@ -38,9 +39,15 @@ _LIBRARIES = ("torch", "gpytorch", "pyro-ppl", "numpy", "pandas")
 _MOST_PRINTED_ROWS = 30
 
 
-def run_experiment(config: Config, out: Path, progress: bool = True) -> str:
+def run_experiment(config: Config, out: Path, progress: bool = True, executor: Executor | None = None) -> str:
     """Write `OUTPUTS` into the folder, and return an account for the terminal."""
-    return _account(*Experiment(config, out).run(progress), out)
+    experiment = Experiment(config, out)
+    if executor and not (experiment.has_groups or config.evaluation.cross_validation):
+        raise ConfigError(
+            "A scheduler runs a sweep's members, folds, or groups of chains, and this config has none. "
+            "Try --set inference.groups=4."
+        )
+    return _account(*experiment.run(out.expanduser(), progress, executor), out)
 
 
 def require_empty(out: Path, names: Sequence[str]) -> None:
@@ -55,11 +62,11 @@ class Experiment:
     """Making one refuses whatever can be refused, so that nothing fails after a long fit."""
 
     def __init__(self, config: Config, out: Path) -> None:
-        self._config, self._out = config, out.expanduser()
+        self._config = config
         self._timings: dict[str, float] = {}
         for name in config.outputs:
             require_free_name(name, (*OUTPUTS, _FOLDS))
-        require_empty(self._out, [*OUTPUTS, _FOLDS, *(f"{name}.csv" for name in config.outputs)])
+        require_empty(out.expanduser(), [*OUTPUTS, _FOLDS, *(f"{name}.csv" for name in config.outputs)])
         inference, evaluation = config.inference, config.evaluation
         with self._timed("setup"):
             self._options = with_defaults(inference.method, inference.model_extra or {})
@@ -68,13 +75,14 @@ class Experiment:
             self._model = model = build_model(config)
             self._training, unseen, self._table = load_split(config.data, model)
             problem = model._bind(self._training, inference.solver, inference.device)
-            problem.solver_name  # noqa: B018
+            problem.check_method(inference.method)
             if evaluation.criteria and inference.method == "map" and problem.samples_predictor:
                 raise ConfigError(CERTAIN_MODE)
             if "loo" in evaluation.criteria:
                 check_count("prediction.draws", config.prediction.draws, LEAST_DRAWS)
             if folds := evaluation.cross_validation:
                 with_defaults(folds.method or inference.method, {})
+                problem.check_method(folds.method or inference.method)
                 checked_folds(
                     model, self._training, folds.by, folds.folds, folds.buffer, folds.horizon, config.seed
                 )
@@ -84,9 +92,13 @@ class Experiment:
                     starting_fit(model, problem), output, config.data, self._table, draws=2, seed=0
                 )
 
-    def run(self, progress: bool) -> tuple[Fit, dict[str, Any]]:
-        config, out = self._config, self._out
-        _make_folder(out)
+    @property
+    def has_groups(self) -> bool:
+        return self._options.get("groups", 1) != 1
+
+    def run(self, out: Path, progress: bool, executor: Executor | None = None) -> tuple[Fit, dict[str, Any]]:
+        config = self._config
+        make_folder(out)
         common: dict[str, Any] = {
             "seed": config.seed,
             "solver": config.inference.solver,
@@ -94,7 +106,13 @@ class Experiment:
             "progress": progress,
         }
         with self._timed("fit"):
-            fit = self._model.fit(self._training, config.inference.method, **common, **self._options)
+            fit = self._model.fit(
+                self._training,
+                config.inference.method,
+                executor=executor if self.has_groups else None,
+                **common,
+                **self._options,
+            )
         fit.save(out / "fit.nc")
         resolved = config.model_dump(exclude_none=True)
         resolved["inference"] |= self._options
@@ -102,7 +120,7 @@ class Experiment:
         write_text(out / "summary.csv", as_csv(fit.summary(), index=True))
         options: dict[str, Any] = {"draws": config.prediction.draws, "seed": config.seed}
         with self._timed("predict"):
-            prediction = self._predict(fit, progress, options)
+            prediction = self._predict(fit, out, progress, options)
         held_out = int(np.isfinite(prediction.observed()).sum()) if prediction else 0
         with self._timed("evaluate"):
             criteria = {
@@ -113,7 +131,7 @@ class Experiment:
                     out / f"{name}.csv",
                     as_csv(tabulate_output(fit, output, config.data, self._table, **options)),
                 )
-            folds = self._cross_validate(common)
+            folds = self._cross_validate(out, common | {"executor": executor})
         metrics = {
             **(prediction.score() if prediction and held_out else dict.fromkeys(SCORES)),
             "criteria": criteria,
@@ -128,7 +146,7 @@ class Experiment:
         )
         return fit, metrics
 
-    def _predict(self, fit: Fit, progress: bool, options: dict[str, Any]) -> Prediction | None:
+    def _predict(self, fit: Fit, out: Path, progress: bool, options: dict[str, Any]) -> Prediction | None:
         rows = self._unseen
         prediction = fit.predict(rows, joint=False, progress=progress, **options) if len(rows) else None
         table = (
@@ -136,10 +154,10 @@ class Experiment:
             if prediction
             else pd.DataFrame(columns=[*rows.columns, "mean", "sd", *QUANTILES])
         )
-        write_text(self._out / "predictions.csv", as_csv(table))
+        write_text(out / "predictions.csv", as_csv(table))
         return prediction
 
-    def _cross_validate(self, common: dict[str, Any]) -> evaluate.CrossValidation | None:
+    def _cross_validate(self, out: Path, common: dict[str, Any]) -> evaluate.CrossValidation | None:
         config, asked = self._config, self._config.evaluation.cross_validation
         if asked is None:
             return None
@@ -150,7 +168,7 @@ class Experiment:
         folds = evaluate.cross_validate(
             self._model, self._training, prediction_draws=config.prediction.draws, **common, **options
         )
-        write_text(self._out / _FOLDS, as_csv(folds.to_frame()))
+        write_text(out / _FOLDS, as_csv(folds.to_frame()))
         return folds
 
     @contextmanager
@@ -198,7 +216,7 @@ def _finite(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _make_folder(out: Path) -> None:
+def make_folder(out: Path) -> None:
     try:
         out.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=out).close()

@@ -2,26 +2,33 @@
 
 import json
 from collections.abc import Sequence
+from concurrent.futures import Executor
+from functools import partial
 from itertools import product
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import pandas as pd
 
-from torchst.data.writing import as_csv, write_text
+from torchst.data.writing import as_csv, whole_file, write_text
 from torchst.errors import ConfigError, DataError, DataWarning, TorchstError, warn
 from torchst.evaluate.comparison import require_comparable
 from torchst.evaluate.criteria import MAIN_FIGURES, is_noiseless
 from torchst.experiment.config import read_config
-from torchst.experiment.runner import SCORES, Experiment, require_empty
+from torchst.experiment.runner import SCORES, Experiment, make_folder, require_empty
 from torchst.experiment.schema import Config
+from torchst.model import Fit
+from torchst.tasks import results
 
 _MOST_MEMBERS = 1000
 TABLE = "comparison.csv"
+# A fit with its metrics, or why there is none.
+Outcome = tuple[Fit, dict[str, Any]] | str
 
 
 def run_sweep(
-    path: Path, overrides: Sequence[str], config: Config, out: Path, progress: bool
+    path: Path, overrides: Sequence[str], config: Config, out: Path, progress: bool, executor: Executor | None
 ) -> tuple[str, bool]:
     """Write a folder for each member, and the table. Returns an account, and whether every member ran."""
     count = pd.Series(map(len, config.sweep.values()), dtype=float).prod()
@@ -37,21 +44,28 @@ def run_sweep(
     def prepared(name: str) -> Experiment:
         return Experiment(read_config(path, overrides, members[name]), out / name)
 
-    for (
-        name,
-        settings,
-    ) in members.items():  # A mistake in the last member must not wait for the others to run.
+    # A mistake in the last member must not wait for the others to run.
+    for name, settings in members.items():
         try:
             prepared(name)
         except TorchstError as error:
             raise type(error)(f"In the sweep's {name}, with {_texts(settings)}: {error}") from error
+    make_folder(out)
+    tasks = (
+        partial(_run_elsewhere, prepared(name))
+        if executor
+        else partial(_run, prepared(name), out / name, progress)
+        for name in members
+    )
     rows, first, comparable = [], None, True
-    for name, settings in members.items():
-        try:
-            fit, metrics = prepared(name).run(progress)
-        except TorchstError as error:
-            rows.append({"run": name, **_texts(settings), "error": str(error)})
+    for (name, settings), (outcome, files) in zip(members.items(), results(tasks, executor), strict=True):
+        for file, content in files.items():
+            with whole_file(out / name / file) as target:
+                target.write_bytes(content)
+        if isinstance(outcome, str):
+            rows.append({"run": name, **_texts(settings), "error": outcome})
         else:
+            fit, metrics = outcome
             first = first or fit
             try:
                 require_comparable({"the first": first, name: fit})
@@ -70,6 +84,20 @@ def run_sweep(
         )
     account = table.to_string(index=False, float_format="{:.5g}".format, na_rep="-", max_colwidth=60)
     return f"{account}\nTable: {out / TABLE}", "error" not in table
+
+
+def _run(experiment: Experiment, out: Path, progress: bool) -> tuple[Outcome, dict[str, bytes]]:
+    try:
+        return experiment.run(out, progress), {}
+    except TorchstError as error:
+        return str(error), {}
+
+
+def _run_elsewhere(experiment: Experiment) -> tuple[Outcome, dict[str, bytes]]:
+    """The files travel back, so a worker needs no shared disk, and one that is lost leaves no half a run."""
+    with TemporaryDirectory() as folder:
+        outcome, _ = _run(experiment, Path(folder), progress=False)
+        return outcome, {file.name: file.read_bytes() for file in Path(folder).iterdir()}
 
 
 def _texts(settings: dict[str, Any]) -> dict[str, Any]:

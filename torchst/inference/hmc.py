@@ -13,6 +13,7 @@ from torch import Tensor
 from torchst.errors import ModelError, check_count, check_share
 from torchst.inference import hamiltonian
 from torchst.inference.adaptation import MassMatrix, PathLength, StepSize
+from torchst.inference.groups import check_groups, in_groups
 from torchst.inference.mode import sampler_start
 from torchst.inference.target import Result, Run, Target
 from torchst.linalg.dense import standard_normal
@@ -30,15 +31,31 @@ def fit_hmc(
     target_accept: float = 0.85,
     max_steps: int = 256,
     min_path: float = 0.0,
+    groups: int = 1,
 ) -> Result:
     """`draws` from each chain after `warmup` iterations, with at most `max_steps` leapfrog steps in each.
 
     `min_path` is the least length of the longest paths, in posterior sds; 0 leaves it to the sampler.
+    The chains are dealt into `groups`, each of which is one batch with its own warm-up.
     """
     if isinstance(min_path, bool) or not isinstance(min_path, int | float) or not 0 <= min_path < math.inf:
         raise ModelError(f"min_path must be a number of at least 0, not {min_path!r}.")
     check_sampler_options(chains, draws, warmup, target_accept)
     check_count("max_steps", max_steps)
+    check_groups(groups, chains)
+    if groups > 1:
+        return in_groups(
+            fit_hmc,
+            target,
+            run,
+            groups,
+            chains,
+            draws=draws,
+            warmup=warmup,
+            target_accept=target_accept,
+            max_steps=max_steps,
+            min_path=min_path,
+        )
     centre, root = sampler_start(target, run)
     starts = centre + root.times(dispersed_starts(target.whitened(centre, root), chains, run.generator))
     kernel = BatchedHMC(

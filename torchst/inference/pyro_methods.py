@@ -12,6 +12,7 @@ from pyro.optim import ClippedAdam
 from torch import Tensor
 
 from torchst.errors import ModelError, check_count, unknown
+from torchst.inference.groups import check_groups, in_groups
 from torchst.inference.hmc import check_sampler_options, dispersed_starts
 from torchst.inference.importance import LEAST_DRAWS, smoothed_weights
 from torchst.inference.mode import sampler_start
@@ -30,9 +31,15 @@ def fit_nuts(
     draws: int = 500,
     warmup: int = 300,
     target_accept: float = 0.8,
+    groups: int = 1,
 ) -> Result:
-    """`draws` from each chain after `warmup` iterations. The chains run one after another."""
+    """`draws` from each chain after `warmup` iterations. Those of a group run one after another."""
     check_sampler_options(chains, draws, warmup, target_accept)
+    check_groups(groups, chains)
+    if groups > 1:
+        return in_groups(
+            fit_nuts, target, run, groups, chains, draws=draws, warmup=warmup, target_accept=target_accept
+        )
     centre, root = sampler_start(target, run)
     white = target.whitened(centre, root)
     points, diverging = [], torch.zeros(chains, draws, dtype=torch.bool, device=centre.device)

@@ -1,6 +1,8 @@
 """From a problem to a fit: run a method, then draw what it integrated out."""
 
 from collections.abc import Mapping
+from concurrent.futures import Executor
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -22,7 +24,13 @@ if TYPE_CHECKING:
 
 
 def fit_problem(
-    model: "Model", problem: Problem, method: str, seed: int, progress: bool, options: Mapping[str, Any]
+    model: "Model",
+    problem: Problem,
+    method: str,
+    seed: int,
+    progress: bool,
+    options: Mapping[str, Any],
+    executor: Executor | None,
 ) -> Fit:
     options = with_defaults(method, options)
     if (
@@ -34,7 +42,7 @@ def fit_problem(
             f"The formula {model.formula!r} fits the response exactly (is it constant?), so there is no "
             "variance to estimate."
         )
-    run = Run.seeded(seed, problem.device, progress)
+    run = replace(Run.seeded(seed, problem.device, progress), executor=executor)
     staged = {
         name: e for name, e in model.effects.items() if isinstance(e, Exposure) and e.uncertainty != "joint"
     }

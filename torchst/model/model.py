@@ -4,6 +4,7 @@ import copy
 import re
 from collections import OrderedDict
 from collections.abc import Callable, Mapping
+from concurrent.futures import Executor
 from types import MappingProxyType
 from typing import Any
 
@@ -36,6 +37,7 @@ from torchst.model.simulation import simulate
 from torchst.model.spec import build_likelihood
 from torchst.model.structure import Structure
 from torchst.solvers.choose import SolverChoice
+from torchst.tasks import check_executor
 
 # How many bindings to data a model keeps, so that a training loop pays for its set-up once.
 _KEPT_PROBLEMS = 8
@@ -142,13 +144,19 @@ class Model:
         solver: SolverChoice = None,
         device: str | torch.device = "cpu",
         progress: bool = True,
+        executor: Executor | None = None,
         **options: Any,
     ) -> Fit:
-        """Fit by "map", "laplace", "svi", "hmc" or "nuts". `docs/inference.md` lists each one's options."""
-        with_defaults(method, options)
+        """Fit by "map", "laplace", "svi", "hmc" or "nuts". `docs/inference.md` lists each one's options.
+
+        An `executor` runs the `groups` of chains at the same time.
+        """
+        check_executor(executor)
+        if with_defaults(method, options).get("groups", 1) == 1 and executor is not None:
+            raise ModelError("An executor runs groups of chains. Give 'hmc' or 'nuts' some, as in groups=4.")
         if torch.is_inference_mode_enabled():
             raise ModelError("fit needs gradients, so it cannot run inside torch.inference_mode().")
-        return fit_problem(self, self._bind(data, solver, device), method, seed, progress, options)
+        return fit_problem(self, self._bind(data, solver, device), method, seed, progress, options, executor)
 
     def log_likelihood(self, data: Data, params: Mapping[str, Any], *, solver: SolverChoice = None) -> Tensor:
         """log p(transformed response | params), differentiable in the values that are tensors.
