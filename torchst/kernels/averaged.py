@@ -30,7 +30,8 @@ class Averaged(Kernel):
     is_stationary = True
 
     def __init__(self, inner: Kernel, blocks: Blocks, like: Tensor) -> None:
-        super().__init__()
+        with like.device:  # GPyTorch makes its constraints on the default device.
+            super().__init__()
         self.inner = inner
         offsets = like.new_tensor(blocks.positions - blocks.average(blocks.positions)[blocks.members])
         slots = padded_groups(torch.tensor(blocks.members, device=like.device), len(blocks))
@@ -38,7 +39,7 @@ class Averaged(Kernel):
         self._weights = torch.nn.functional.pad(
             like.new_tensor(blocks.weights)[slots] * (slots >= 0), (0, 0, 1, 0)
         )
-        self._weights[0, 0] = 1
+        self._weights[0, 0].fill_(1)
 
     def evaluator(self, x1: Tensor, x2: Tensor) -> Evaluator:
         (left, left_row, left_weights), (right, right_row, right_weights) = map(self._points, (x1, x2))
