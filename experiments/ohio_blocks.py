@@ -48,8 +48,7 @@ def main() -> None:
             np.asarray(values), ax=ax, edgecolor="0.6", legend=True, legend_kwds={"label": "ozone (ppb)"}
         )
         ax.plot(sites.lon, sites.lat, "r.", markersize=4, scalex=False, scaley=False)
-        ax.set(title=title, xlabel="longitude")
-    axes[0].set_ylabel("latitude")
+        ax.set(title=title, xlabel="longitude", ylabel="latitude")
     figure.savefig(figure_path("ohio_blocks.png"), dpi=100)
 
 
