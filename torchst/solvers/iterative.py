@@ -58,7 +58,7 @@ class Iterative(Gridded):
             raise Unsupported("data without replicates")
         super().__init__(system)
         self.tolerance, self.max_iterations, self.probes = tolerance, max_iterations, probes
-        self.variance_draws, self._options = variance_draws, {"tolerance": tolerance, **counts}
+        self.variance_draws = variance_draws
         self.nested = len(system.terms) > 1 or system.noise_by is not None
         self._report: dict[str, Any] = {"residual": 0.0, "iterations": 0, "failed_solves": 0}
         (n, t), products = self.shape, _TYPICAL_ITERATIONS ** (self.nested + bool(self.missing))
@@ -67,7 +67,9 @@ class Iterative(Gridded):
 
     @property
     def options(self) -> dict[str, float]:
-        return dict(self._options)
+        return {
+            name: getattr(self, name) for name in ("tolerance", "max_iterations", "probes", "variance_draws")
+        }
 
     @property
     def report(self) -> dict[str, Any]:
