@@ -4,6 +4,9 @@ from pathlib import Path
 import matplotlib
 import pytest
 
+from torchst.kernels import areal, precision
+from torchst.linalg import dissection
+
 matplotlib.use("Agg")
 pytest.register_assert_rewrite("tests.solvers.suite")
 
@@ -19,3 +22,12 @@ def external():
         return folder / name
 
     return find
+
+
+@pytest.fixture
+def large_maps(monkeypatch):
+    """Sends even the smallest graph down the sparse paths."""
+    monkeypatch.setattr(areal, "LARGE_MAP", 1)
+    monkeypatch.setattr(areal, "_MOST_COLUMNS", 1)
+    monkeypatch.setattr(dissection, "_LEAF_SIZE", 2)
+    precision.precision_of.cache_clear()

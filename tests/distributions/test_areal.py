@@ -24,6 +24,12 @@ def _seeded():
         yield
 
 
+@pytest.fixture(autouse=True, params=["eigenvectors", "sparse"])
+def _path(request):
+    if request.param == "sparse":
+        request.getfixturevalue("large_maps")
+
+
 @pytest.mark.parametrize("name", PROPER)
 def test_densities_and_gradients(name):
     parameter, variance = tensor([0.2, 0.9]).requires_grad_(), tensor(1.7).requires_grad_()
@@ -43,6 +49,7 @@ def test_draws_have_the_covariance(name):
         getattr(distributions, name)(GRAPH, *own, variance).rsample((20_000,)),
         covariance.diag().sqrt(),
     )
+    assert_close(getattr(distributions, name)(GRAPH, *own, variance).variance, covariance.diag())
     assert ((draws.T.cov() - covariance).abs() <= 5 * sd.outer(sd) * (2 / 20_000) ** 0.5).all()
     assert_close(torch.autograd.grad(draws.square().mean(), variance)[0], draws.square().mean() / 2)
 

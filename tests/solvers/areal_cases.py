@@ -161,3 +161,7 @@ ALL = SEPARABLE | {
         weights="people", rows=frame().assign(people=lambda f: f.a**2)
     ),
 }
+SPARSE = {name: SEPARABLE[name] for name in ("CAR", "areal process", "weighted noise")} | {
+    "noise by time": lambda: with_leroux(noise_by="time"),
+    "a region measured twice": lambda: with_leroux(rows=pd.concat([frame(), frame().head(2).assign(z=0.3)])),
+}

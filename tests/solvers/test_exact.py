@@ -3,7 +3,7 @@ import pytest
 from tests.solvers import areal_cases, cases, dynamic_cases, multivariate_cases, support_cases
 from tests.solvers.suite import SolverSuite, cases_fixture
 from torchst.linalg import gaps
-from torchst.solvers import markov
+from torchst.solvers import rotated
 
 
 class TestDense(SolverSuite):
@@ -121,5 +121,16 @@ class TestMarkovInManyPasses(SolverSuite):
 
     @pytest.fixture(autouse=True)
     def _small_passes(self, monkeypatch):
-        monkeypatch.setattr(markov, "_PASS_SIZE", 300)
-        monkeypatch.setattr(markov, "_TAPED_SIZE", 0)
+        monkeypatch.setattr(rotated, "PASS_SIZE", 300)
+
+
+@pytest.mark.usefixtures("large_maps")
+class TestSparse(SolverSuite):
+    solver = "sparse"
+    case = cases_fixture(areal_cases.SPARSE)
+
+
+@pytest.mark.usefixtures("large_maps")
+class TestDenseOnLargeMaps(SolverSuite):
+    solver = "dense"
+    case = cases_fixture({name: areal_cases.ALL[name] for name in ("Leroux", "ICAR")})

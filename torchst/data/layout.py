@@ -53,7 +53,7 @@ class Layout:
 
     def join(self, other: "Layout") -> "Layout":
         """These rows and then the other's, with one site for each distinct position."""
-        positions, site = torch.cat([self.positions, other.positions]).unique(dim=0, return_inverse=True)
+        positions, site = distinct_rows(torch.cat([self.positions, other.positions]))
         times, time = torch.cat([self.times, other.times]).unique(return_inverse=True)
         return Layout(
             positions,
@@ -82,6 +82,15 @@ class Layout:
         count = len(self.times)
         keys, cell = (self.site * count + self.time).unique(return_inverse=True)
         return Layout(self.positions, self.times, keys // count, keys % count, torch.zeros_like(keys)), cell
+
+
+def distinct_rows(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """As `unique(dim=0, return_inverse=True)`, which makes a tensor for each row and is far slower."""
+    index = matrix.new_zeros(len(matrix), dtype=torch.long)
+    for column in matrix.unbind(1):
+        levels, level = column.unique(return_inverse=True)
+        keys, index = (index * len(levels) + level).unique(return_inverse=True)
+    return matrix.new_empty(len(keys), matrix.shape[1]).index_copy_(0, index, matrix), index
 
 
 def occurrence(keys: Tensor) -> Tensor:

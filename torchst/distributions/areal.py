@@ -7,6 +7,7 @@ kernel of the same name in `torchst.kernels`. Parameters may have batch axes.
 import math
 from typing import Any, ClassVar
 
+import numpy as np
 import torch
 from pyro.distributions import TorchDistribution
 from torch import Tensor
@@ -46,12 +47,10 @@ class _Spectral(TorchDistribution):
             values["variance"],
         )
         scale, *own = (value.to(like)[..., None] for value in values.values())
-        vectors, eigenvalues = (part.to(scale) for part in shape.spectrum(graph))
-        kept = eigenvalues > 0 if kernel is kernels.ICAR else torch.ones_like(eigenvalues, dtype=torch.bool)
-        self._vectors, self._variances = vectors[:, kept], scale * shape.variances(eigenvalues[kept], *own)
-        # The vectors are orthonormal, apart from a scale for each region.
-        self._region_scale = vectors.square().sum(1)
-        super().__init__(self._variances.shape[:-1], torch.Size([len(graph)]), validate_args=False)
+        self._kernel, self._graph, self._scale, self._own = shape, graph, scale, own
+        self._precision = shape.precision(scale.device) if shape.sparse else None
+        batch = torch.broadcast_shapes(scale.shape, *(value.shape for value in own))[:-1]
+        super().__init__(batch, torch.Size([len(graph)]), validate_args=False)
 
     @property
     def support(self) -> constraints.Constraint:
@@ -59,24 +58,59 @@ class _Spectral(TorchDistribution):
 
     @property
     def covariance_matrix(self) -> Tensor:
-        return self._vectors * self._variances[..., None, :] @ self._vectors.mT
+        vectors, variances, _ = self._spectrum
+        return vectors * variances[..., None, :] @ vectors.mT
 
     @property
     def mean(self) -> Tensor:
-        return self._vectors.new_zeros(self.batch_shape + self.event_shape)
+        return self._scale.new_zeros(self.batch_shape + self.event_shape)
 
     @property
     def variance(self) -> Tensor:
-        return self._variances @ self._vectors.square().mT
+        if self._precision:
+            unit = self._precision.variances(self._c.flatten()).view(*self._c.shape, -1)
+            return self._scale * unit.to(self._scale)
+        vectors, variances, _ = self._spectrum
+        return variances @ vectors.square().mT
 
     def log_prob(self, value: Tensor) -> Tensor:
-        components = (value / self._region_scale).to(self._vectors) @ self._vectors
-        terms = components.square() / self._variances + (2 * math.pi * self._variances).log()
-        return -(terms.sum(-1) + self._region_scale.log().sum()) / 2
+        if self._precision:
+            c, scale = self._c, self._scale[..., 0]
+            each, vectors = torch.broadcast_tensors(c[..., None], value.to(c))
+            energy = self._precision.quadratic(
+                each[..., 0].flatten(), vectors.reshape(-1, 1, len(self._graph))
+            )
+            deviance = energy.view(each.shape[:-1]) / scale - self._precision.logdet(c.flatten()).view(
+                c.shape
+            )
+            return (deviance + self._precision.rank * (2 * math.pi * scale).log()).to(scale) / -2
+        vectors, variances, region_scale = self._spectrum
+        components = (value / region_scale).to(vectors) @ vectors
+        terms = components.square() / variances + (2 * math.pi * variances).log()
+        return -(terms.sum(-1) + region_scale.log().sum()) / 2
 
     def rsample(self, sample_shape: Any = ()) -> Tensor:
-        white = standard_normal((*sample_shape, *self._variances.shape), self._vectors, None)
-        return white * self._variances.sqrt() @ self._vectors.mT
+        if self._precision:
+            c = self._c.expand(self.batch_shape).flatten()
+            white = standard_normal((len(c), math.prod(sample_shape), len(self._graph)), c, None)
+            draws = self._precision.colour(c, white).transpose(0, 1).to(self._scale)
+            return draws.reshape(self.shape(torch.Size(sample_shape))) * self._scale.sqrt()
+        vectors, variances, _ = self._spectrum
+        return (
+            standard_normal((*sample_shape, *variances.shape), vectors, None) * variances.sqrt() @ vectors.mT
+        )
+
+    @property
+    def _c(self) -> Tensor:
+        return (self._own[0][..., 0] if self._own else self._scale.new_ones(())).double()
+
+    @property
+    def _spectrum(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The vectors, their variances, and the scale for each region without which they are orthonormal."""
+        vectors, eigenvalues = (part.to(self._scale) for part in self._kernel.spectrum(self._graph))
+        kept = eigenvalues > 0 if self._kernel.form == "ICAR" else slice(None)
+        variances = self._scale * self._kernel.variances(eigenvalues[kept], *self._own)
+        return vectors[:, kept], variances, vectors.square().sum(1)
 
 
 class CAR(_Spectral):
@@ -112,21 +146,38 @@ class ICAR(_Spectral):
 
     @property
     def support(self) -> constraints.Constraint:
-        return _Subspace(self._vectors)
+        return _Subspace(self._graph, self._scale)
 
     def log_prob(self, value: Tensor) -> Tensor:
         return super().log_prob(value).masked_fill(~self.support.check(value), -math.inf)
 
 
 class _Subspace(constraints.Constraint):
+    """A reflection swaps each component's mean with its first region. The other regions are then free."""
+
     event_dim = 1
 
-    def __init__(self, basis: Tensor) -> None:
-        self.basis = basis
+    def __init__(self, graph: Graph, like: Tensor) -> None:
+        counts = np.bincount(graph.components)[graph.components]
+        first = np.isin(np.arange(len(graph)), np.unique(graph.components, return_index=True)[1]) & (
+            counts > 1
+        )
+        normal = np.where(counts > 1, (counts**-0.5 + first) / np.sqrt(1 + counts**-0.5), 0)
+        self.size, self._rounding = len(graph), torch.finfo(like.dtype).eps
+        self._normal, self._component, self._fixed, self.free = (
+            torch.tensor(array, device=like.device)
+            for array in (normal, graph.components.astype(np.int64), *map(np.flatnonzero, (first, ~first)))
+        )
+
+    def reflected(self, x: Tensor) -> Tensor:
+        normal = self._normal.to(x)
+        return (
+            x - normal * torch.zeros_like(x).index_add(-1, self._component, x * normal)[..., self._component]
+        )
 
     def check(self, value: Tensor) -> Tensor:
-        basis, rounding = self.basis.to(value), max(torch.finfo(x.dtype).eps for x in (value, self.basis))
-        return (value - value @ basis @ basis.mT).norm(dim=-1) <= rounding**0.5 * value.norm(dim=-1)
+        rounding = max(torch.finfo(value.dtype).eps, self._rounding)
+        return self.reflected(value)[..., self._fixed].norm(dim=-1) <= rounding**0.5 * value.norm(dim=-1)
 
 
 class _Embedding(Transform):
@@ -135,19 +186,20 @@ class _Embedding(Transform):
 
     def __init__(self, subspace: _Subspace) -> None:
         super().__init__()
-        self.codomain, self._basis = subspace, subspace.basis
+        self.codomain = self._subspace = subspace
 
     def forward_shape(self, shape: Any) -> Any:
-        return (*shape[:-1], self._basis.shape[0])
+        return (*shape[:-1], self._subspace.size)
 
     def inverse_shape(self, shape: Any) -> Any:
-        return (*shape[:-1], self._basis.shape[1])
+        return (*shape[:-1], len(self._subspace.free))
 
     def _call(self, x: Tensor) -> Tensor:
-        return x @ self._basis.to(x).mT
+        whole = x.new_zeros(self.forward_shape(x.shape)).index_copy(-1, self._subspace.free, x)
+        return self._subspace.reflected(whole)
 
     def _inverse(self, y: Tensor) -> Tensor:
-        return y @ self._basis.to(y)
+        return self._subspace.reflected(y)[..., self._subspace.free]
 
     def log_abs_det_jacobian(self, x: Tensor, y: Tensor) -> Tensor:
         return x.new_zeros(x.shape[:-1])

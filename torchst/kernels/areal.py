@@ -10,6 +10,7 @@ from itertools import pairwise
 from typing import Any
 
 import torch
+from gpytorch.kernels import Kernel
 from torch import Tensor
 from torch.distributions import Distribution, Uniform
 
@@ -17,14 +18,29 @@ from torchst.data.graph import Graph
 from torchst.errors import DataError, ModelError
 from torchst.kernels.base import Correlation
 from torchst.kernels.parameter import Domain, double
+from torchst.kernels.precision import Form, Precision, precision_of
 from torchst.kernels.spectra import Spectrum, intrinsic_spectrum, laplacian_spectrum, proper_spectrum
 
 # Steps of a path for each period with data.
 _SPARSEST_PATH = 10
+# From this many regions, a sparse precision takes the place of the eigenvectors.
+LARGE_MAP = 2500
+# Above this share of a covariance's columns, the eigenvectors are cheaper than a solve for each.
+_MOST_COLUMNS = 0.2
 
 
 class GraphKernel(Correlation):
-    """A covariance whose eigenvectors do not depend on its parameter."""
+    """A covariance whose eigenvectors do not depend on its parameter.
+
+    Its precision may have a sparse `form`.
+    """
+
+    form: Form | None = None
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        # A subclass may change the variances, which an inherited precision would not follow.
+        cls.form = vars(cls).get("form")
 
     def __init__(self, graph: Graph | str | None, options: dict[str, Any], **parameters: Any) -> None:
         if not (graph is None or isinstance(graph, Graph) or graph == "path"):
@@ -73,28 +89,70 @@ class GraphKernel(Correlation):
             + self._step * torch.arange(len(self._graph()), dtype=like.dtype, device=like.device)[:, None]
         )
 
+    @property
+    def sparse(self) -> bool:
+        return self.form is not None and self.graph is not None and len(self.graph) >= LARGE_MAP
+
+    @property
+    def broadcasts(self) -> bool:  # type: ignore[override]
+        return not self.sparse
+
+    def precision(self, device: torch.device) -> Precision:
+        return precision_of(self._graph(), self.form, device)
+
     def loadings(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The vectors at the regions x, (..., N, n), and their eigenvalues."""
         vectors, eigenvalues = self.spectrum(self._graph())
+        return vectors.to(x)[self.index(x)], eigenvalues.to(x)
+
+    def index(self, x: Tensor) -> Tensor:
+        """The places (..., N) of the inputs among the regions."""
+        size = len(self._graph())
         if x.shape[-1] != 1:
             raise ModelError(
                 f"{type(self).__name__} is a factor, as in Separable({type(self).__name__}(), Constant())."
             )
         place = (x.detach()[..., 0] - self._first) / self._step
         index = place.round()
-        if not (((place - index).abs() < 1e-6) & (index >= 0) & (index < len(vectors))).all():
+        if not (((place - index).abs() < 1e-6) & (index >= 0) & (index < size)).all():
             raise DataError(
                 f"{type(self).__name__} takes steps of {self._step:g} from {self._first:g} to "
-                f"{self._first + self._step * (len(vectors) - 1):g}: it has no value outside its graph."
+                f"{self._first + self._step * (size - 1):g}: it has no value outside its graph."
             )
-        return vectors.to(x)[index.long()], eigenvalues.to(x)
+        return index.long()
 
     def prepare(self, x1: Tensor, x2: Tensor) -> Callable[..., Tensor]:
+        if self.sparse and (solved := self._by_solves(x1, x2)):
+            return solved
         (left, eigenvalues), (right, _) = self.loadings(x1), self.loadings(x2)
         if not self.domains:
             matrix = left * self.variances(eigenvalues) @ right.mT
             return lambda: matrix
         return lambda **parameter: left * self.variances(eigenvalues, *parameter.values()) @ right.mT
+
+    def _by_solves(self, x1: Tensor, x2: Tensor) -> Callable[..., Tensor] | None:
+        """A diagonal, or a few columns, from the sparse precision."""
+        precision, rows, columns = (
+            self.precision(x1.device),
+            self.index(x1)[..., None],
+            self.index(x2)[..., None, :],
+        )
+        diagonal = rows.equal(columns) and rows.shape[-2] == 1
+        if rows.unique().numel() < columns.unique().numel():
+            rows, columns = columns, rows
+        distinct, column = columns.unique(return_inverse=True)
+        if not diagonal and len(distinct) > _MOST_COLUMNS * precision.size:
+            return None
+
+        def evaluate(**parameter: Tensor) -> Tensor:
+            c = next(iter(parameter.values()), x1.new_ones(())).double()
+            member = torch.arange(c.numel(), device=c.device).view(c.shape)
+            if diagonal:
+                return precision.variances(c.flatten())[member, rows].to(x1)
+            units = c.new_zeros(len(distinct), precision.size).scatter_(1, distinct[:, None], 1.0)
+            return precision.covariance_times(c.flatten(), units[None])[member, column, rows].to(x1)
+
+        return evaluate
 
     def _graph(self) -> Graph:
         if self.graph is None:
@@ -111,6 +169,8 @@ class CAR(GraphKernel):
     alpha lies in (-1, 1), and its default prior on (0, 1).
     """
 
+    form = "CAR"
+
     def __init__(
         self, graph: Graph | str | None = None, *, alpha: float | None = None, **options: Any
     ) -> None:
@@ -126,6 +186,8 @@ class CAR(GraphKernel):
 class Leroux(GraphKernel):
     """Precision rho (D - W) + (1 - rho) I, with rho in [0, 1)."""
 
+    form = "Leroux"
+
     def __init__(self, graph: Graph | str | None = None, *, rho: float | None = None, **options: Any) -> None:
         super().__init__(graph, options, rho=(rho, 0.5, Domain(0.0, 1.0, "[)")))
 
@@ -138,6 +200,8 @@ class Leroux(GraphKernel):
 
 class ICAR(GraphKernel):
     """Precision D - W, with the sum over each component exactly zero. An island is independent N(0, 1)."""
+
+    form = "ICAR"
 
     def __init__(self, graph: Graph | str | None = None, **options: Any) -> None:
         super().__init__(graph, options)
@@ -162,3 +226,11 @@ class BYM2(GraphKernel):
 
     def variances(self, eigenvalues: Tensor, *parameter: Tensor) -> Tensor:
         return 1 + parameter[0] * (eigenvalues - 1)
+
+
+def is_spectral(kernel: Kernel) -> bool:
+    return (
+        isinstance(kernel, GraphKernel)
+        and type(kernel).forward is GraphKernel.forward
+        and kernel.active_dims is None
+    )

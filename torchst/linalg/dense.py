@@ -25,7 +25,8 @@ def standard_normal(shape: Sequence[int], like: Tensor, generator: torch.Generat
 def cholesky(matrix: Tensor) -> Tensor:
     """The lower Cholesky factor, with NaN for each matrix of the batch that is not positive definite."""
     lower, failed = torch.linalg.cholesky_ex(matrix)
-    return lower.masked_fill(failed[..., None, None] != 0, torch.nan) if failed.any() else lower
+    fill = lower.masked_fill if lower.requires_grad else lower.masked_fill_
+    return fill(failed[..., None, None] != 0, torch.nan)
 
 
 def cholesky_logdet(lower: Tensor) -> Tensor:

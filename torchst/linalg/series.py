@@ -8,7 +8,7 @@ written out entry by entry.
 Matrices are (B, d, d, n or 1, T), and vectors (B, c, d, n, T).
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -47,13 +47,13 @@ def own_pairs(x: Tensor, y: Tensor) -> Tensor:
 
 
 def series_gram(
-    recursion: Recursion, scales: Tensor, weights: Tensor, vectors: Tensor, pair: Pairing = all_pairs
+    recursion: Sequence[Tensor], scales: Tensor, weights: Tensor, vectors: Tensor, pair: Pairing
 ) -> tuple[Tensor, Tensor]:
     """Each series' log det(I + a W K), (B, n), and the `pair`s z' (a K + W^-1)^-1 z summed over them.
 
     `scales` a are (B, n), `weights` w are (B, n or 1, T or 1), and `vectors` z are (B, c, n, T).
     """
-    moves, covariance = recursion.moves, recursion.innovations * scales[:, None, None, :, None]
+    moves, covariance = recursion[0], recursion[1] * scales[:, None, None, :, None]
     growth = covariance[:, :1, :1] * weights[:, None, None]
     precision = weights[:, None, None] / (1 + growth)
     gain, row, seen = covariance[:, :, :1] * precision, moves[:, :1], vectors[:, :, None] * precision

@@ -16,6 +16,7 @@ from torchst.data.layout import Layout
 from torchst.distributions import LKJCovariance
 from torchst.errors import ModelError, unknown
 from torchst.kernels import introspect
+from torchst.kernels.areal import is_spectral
 from torchst.kernels.averaged import averaged
 from torchst.kernels.evaluate import factors
 from torchst.kernels.parameter import NON_NEGATIVE, POSITIVE, Covariances, Parameter, double, variance_prior
@@ -23,7 +24,7 @@ from torchst.model.effect import Effect
 from torchst.propagators import Diffusion, IntegroDifference
 from torchst.solvers.changing import ChangingTerm
 from torchst.solvers.dynamic import DynamicTerm
-from torchst.solvers.fields import is_spectral
+from torchst.solvers.graph_term import GraphTerm, on_large_map
 from torchst.solvers.knots import KnotTerm, spread_knots
 from torchst.solvers.mixing import Mixing
 from torchst.solvers.propagation import Propagation
@@ -117,7 +118,9 @@ def bind_effect(
         return KnotTerm(*common, mixing=mixing, knots=_knots(effect.knots, design)), parameters
     if effect.by_period:
         return DynamicTerm(*common, mixing=mixing), parameters
-    return VaryingTerm(*common, mixing=mixing) if mixing.covariates else Term(*common), parameters
+    if mixing.covariates:
+        return VaryingTerm(*common, mixing=mixing), parameters
+    return (GraphTerm if on_large_map(common[1]) else Term)(*common), parameters
 
 
 def bind_propagator(

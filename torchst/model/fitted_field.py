@@ -12,6 +12,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import torch
 from torch import Tensor
 
+from torchst.data.layout import distinct_rows
 from torchst.inference.curvature import hessian_times
 from torchst.kernels.parameter import Values
 from torchst.model.latent_blocks import WhitenedBlock
@@ -72,10 +73,9 @@ class FittedField(WhitenedBlock):
             return super().constrain(free, values)
         frame = self._frame(values)
         white = self._white(free, frame)
-        log_prior = (
-            self.field.shape[1] * frame.shrink.log().sum((1, 2, 3, 4)) - white.square().sum((1, 2, 3, 4)) / 2
-        )
-        return {self.field.key: _turn(frame.gain * white, frame.space, frame.time)}, log_prior
+        log_volume = self.field.shape[1] * frame.shrink.log().sum((1, 2, 3, 4))
+        state = self.field.constrained(_turn(frame.gain * white, frame.space, frame.time))
+        return {self.field.key: state}, log_volume + self.field.log_prior(values, white)
 
     def refitted(self, free: Tensor, values: Values) -> tuple[Block, Tensor]:
         fitted = copy.copy(self)
@@ -157,7 +157,7 @@ class FittedField(WhitenedBlock):
                 1, self._entry, torch.cat([before, -x.mT]) * row_pull
             )
             directions = torch.cat([directions + by_entry[:1], by_entry[1:]])
-        in_basis = space.scale is not None and not self._earlier
+        in_basis = space.scale is not None and space.matrix is not None and not self._earlier
         if in_basis:
             directions = along_space(space.matrix.mT, directions.view(-1, *field.shape)).flatten(1)  # type: ignore[union-attr]
         lengths = None if space.scale is None or space.matrix is None else space.matrix.square().sum(-2)
@@ -167,8 +167,8 @@ class FittedField(WhitenedBlock):
         """How many entries of another effect share a row with each of this one's, at least 1."""
         other = self._problem.fields[name].entries(self._problem.support)
         assert other is not None
-        pairs = torch.stack([self._entry, other[:, 0]]).unique(dim=1)
-        return pairs[0].bincount(minlength=self.size).clamp_min(1)
+        pairs = distinct_rows(torch.stack([self._entry, other[:, 0]], 1))[0]
+        return pairs[:, 0].bincount(minlength=self.size).clamp_min(1)
 
 
 def _basis(root: Root) -> Tensor | None:

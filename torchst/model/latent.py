@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
@@ -16,7 +16,6 @@ from torchst.errors import SolverError
 from torchst.inference.target import Target
 from torchst.kernels import IID
 from torchst.kernels.parameter import Parameter, Values
-from torchst.linalg.dense import standard_normal
 from torchst.model.binding import bind_propagator
 from torchst.model.conditioned_fields import ConditionedFields
 from torchst.model.effect import Effect
@@ -32,6 +31,8 @@ from torchst.model.values import batch_count, batches
 from torchst.solvers.changing import ChangingField, ChangingTerm
 from torchst.solvers.choose import SolverChoice
 from torchst.solvers.fields import Field, GridField, field_of
+from torchst.solvers.graph_field import GraphField
+from torchst.solvers.graph_term import on_large_map
 from torchst.solvers.kriging import BUDGET
 from torchst.solvers.markov_field import MarkovTerm
 from torchst.solvers.propagation import whole_steps
@@ -73,9 +74,7 @@ class LatentProblem(Problem):
         self._exposures = [name for name, effect in model.effects.items() if isinstance(effect, Exposure)]
         support, self._combine = self._arrange(design.layout)
         super().__init__(model, design, support)
-        self.fields: dict[str, Field] = {
-            term.name: _OWN_FIELDS.get(type(term), field_of)(term, support) for term in self.terms()
-        }
+        self.fields: dict[str, Field] = {term.name: _field(term, support) for term in self.terms()}
         self._readers = {name: field.reader(support) for name, field in self.fields.items()}
         for name, measurement in self._measurements.items():
             measurement.attach(self.fields[name])
@@ -196,20 +195,21 @@ class LatentProblem(Problem):
         )
 
     def draw_effects(self, values: Values, generator: torch.Generator) -> tuple[Tensor, dict[str, Tensor]]:
-        like, count = self.design.response, batch_count(values)
+        count = batch_count(values)
         values = {
             **values,
-            **{
-                f.key: f.realise(values, standard_normal((count, *f.white_shape), like, generator))
-                for f in self.fields.values()
-            },
+            **{f.key: f.realise(values, f.noise(values, count, generator)) for f in self.fields.values()},
         }
         columns = {one.column: one.draw(values, generator) for one in self._measurements.values()}
         return self._combine(values, {name: self.contribution(name, values) for name in self.fields}), columns
 
     def _blocks_for_dynamics(self, by_site: bool) -> list[Block]:
         fields, sites = list(self.fields.values()), len(self.support.positions)
-        grids = [field for field in fields if isinstance(field, GridField) and field.shape[2:] == (1, sites)]
+        grids: list[Any] = [
+            field
+            for field in fields
+            if type(field) in (GridField, ChangingField) and field.shape[2:] == (1, sites)
+        ]
         if not by_site or len(grids) < len(fields):
             return [WhitenedBlock(field) for field in fields]
         given = [*self.coefficient_names, *(parameter.name for parameter in self.own_parameters())]
@@ -288,6 +288,12 @@ class _Extended:
                 some, {name: extend(some, generator) for name, extend in self._extensions.items()}
             )
             yield some, beta[:, None], effects.expand(len(beta), -1)[:, None]
+
+
+def _field(term: Term, support: Layout) -> Field:
+    if type(term) in _OWN_FIELDS:
+        return _OWN_FIELDS[type(term)](term, support)
+    return field_of(term, support, GraphField if on_large_map(term.kernel) else GridField)
 
 
 def _is_white(field: Field) -> bool:

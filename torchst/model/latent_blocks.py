@@ -70,13 +70,15 @@ class WhitenedBlock(Block):
         self.field, self.size = field, math.prod(field.white_shape)
 
     def constrain(self, free: Tensor, values: Values) -> tuple[dict[str, Tensor], Tensor]:
-        return {
-            self.field.key: self.field.realise(values, free.view(-1, *self.field.white_shape))
-        }, free.square().sum(1) / -2
+        white = free.view(-1, *self.field.white_shape)
+        return {self.field.key: self.field.realise(values, white)}, self.field.log_prior(values, white)
 
     def sample(
         self, values: Values, flatten: Callable[[Tensor, int], Tensor], batch: tuple[int, ...]
     ) -> dict[str, Tensor]:
         zeros = self.field.like.new_zeros(self.field.white_shape)
-        white = pyro.sample(f"{self.field.term.name}.white", dist.Normal(zeros, 1).to_event(4))
-        return {self.field.key: self.field.realise(values, flatten(white, 4))}
+        white = flatten(pyro.sample(f"{self.field.term.name}.white", dist.Normal(zeros, 1).to_event(4)), 4)
+        if type(self.field).log_prior is not Field.log_prior:
+            extra = self.field.log_prior(values, white) - Field.log_prior(self.field, values, white)
+            pyro.factor(f"{self.field.term.name}.dependence", extra.reshape(batch))
+        return {self.field.key: self.field.realise(values, white)}

@@ -18,6 +18,7 @@ from torchst.solvers.lagged import Lagged
 from torchst.solvers.markov import Markov
 from torchst.solvers.mercer import MercerSolver
 from torchst.solvers.replicates import replicated
+from torchst.solvers.sparse import Sparse
 from torchst.solvers.system import System
 from torchst.solvers.vecchia import Vecchia
 
@@ -30,6 +31,7 @@ SOLVERS: dict[str, type[Solver]] = {
         Diagonal,
         Kronecker,
         Markov,
+        Sparse,
         MercerSolver,
         IndependentPeriods,
         Kalman,

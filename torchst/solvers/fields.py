@@ -9,22 +9,21 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import torch
-from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from torchst.data.layout import Layout
+from torchst.data.layout import Layout, distinct_rows
 from torchst.errors import DataError, ModelError
 from torchst.kernels import IID, Constant
-from torchst.kernels.areal import GraphKernel
+from torchst.kernels.areal import is_spectral
 from torchst.kernels.evaluate import Evaluator
 from torchst.kernels.parameter import Values
 from torchst.linalg.conditional import regress
-from torchst.linalg.dense import symmetric_root
+from torchst.linalg.dense import standard_normal, symmetric_root
 from torchst.solvers.chain import is_markov
 from torchst.solvers.dynamic import DynamicTerm, Placed, as_dynamic
 from torchst.solvers.knots import KnotTerm
 from torchst.solvers.mixing import Mixing, at_periods
-from torchst.solvers.term import Term
+from torchst.solvers.term import Sampler, Term
 
 Reader = Callable[[Tensor], Tensor]
 Extension = Callable[[Values, torch.Generator], Tensor]
@@ -64,7 +63,15 @@ class Field(ABC):
 
     @abstractmethod
     def realise(self, values: Values, white: Tensor) -> Tensor:
-        """The state, from standard normal numbers (B, *white_shape)."""
+        """The state, from white noise (B, *white_shape)."""
+
+    def noise(self, values: Values, count: int, generator: torch.Generator) -> Tensor:
+        """A draw of the white noise for each of `count` sets of values."""
+        return standard_normal((count, *self.white_shape), self.like, generator)
+
+    def log_prior(self, values: Values, white: Tensor) -> Tensor:
+        """The white noise's log density (B,), up to a constant."""
+        return white.flatten(1).square().sum(1) / -2
 
     @abstractmethod
     def entries(self, rows: Layout) -> Tensor | None:
@@ -106,14 +113,12 @@ class KernelField(Field):
             and not getattr(self.term, "propagation", None)
         )
         same_time = self.term.separable and type(kernel.time) is Constant
-        keys = torch.stack(
-            [
-                both.site * (not same_place),
-                both.time * (not same_time),
-                both.replicate * (not self.term.shared),
-            ]
-        )
-        key = keys.unique(dim=1, return_inverse=True)[1]
+        keys = [
+            both.site * (not same_place),
+            both.time * (not same_time),
+            both.replicate * (not self.term.shared),
+        ]
+        key = distinct_rows(torch.stack(keys, 1))[1]
         order = torch.arange(len(self.cells), device=key.device)
         first = key.new_full((len(key),), len(order)).scatter_reduce_(0, key[: len(order)], order, "amin")[
             key[len(order) :]
@@ -128,7 +133,7 @@ class KernelField(Field):
         read = self.reader(rows)
         if read is not None:
             return lambda values, generator: read(values[self.key])
-        sampler, carry = self.term.sampler(self.cells.join(rows)), self._carry(rows)
+        sampler, carry = self._sampler(self.cells.join(rows)), self._carry(rows)
 
         def draw(values: Values, generator: torch.Generator) -> Tensor:
             # A draw from the prior, moved by what the state's difference from it implies.
@@ -136,6 +141,9 @@ class KernelField(Field):
             return new + carry(values, values[self.key] - old.view(-1, *self.shape))
 
         return draw
+
+    def _sampler(self, rows: Layout) -> Sampler:
+        return self.term.sampler(rows)
 
     def _set_grid(self, positions: Tensor, times: Tensor) -> None:
         self.shape = (len(times), len(self._copies), self.mixing.size, len(positions))
@@ -163,7 +171,7 @@ class GridField(KernelField):
         positions = (
             kernel.space.regions(support.times)
             if is_spectral(kernel.space)
-            else support.positions.unique(dim=0)
+            else distinct_rows(support.positions)[0]
         )
         times = support.times
         self._set_grid(
@@ -190,7 +198,12 @@ class GridField(KernelField):
         space, time, mixing = roots
         white = white if space.scale is None else white * over_states(space.scale)
         unmixed = along_time(time.matrix, along_space(space.matrix, white))
-        return mixing[:, :, None] * unmixed if self.shape[2] == 1 else mixing[:, :, None] @ unmixed
+        mixing = mixing[:, :, None]
+        return self.constrained(mixing * unmixed if self.shape[2] == 1 else mixing @ unmixed)
+
+    def constrained(self, state: Tensor) -> Tensor:
+        """The state with any constraint that its roots leave out."""
+        return state
 
     def _root(self, axis: str) -> Callable[[Values], Root]:
         x = self._axes[axis]
@@ -209,15 +222,23 @@ class GridField(KernelField):
         return lambda values: Root(symmetric_root(matrix(values)), None)
 
     def _carry(self, rows: Layout) -> Callable[[Values, Tensor], Tensor]:
-        rows = rows.compact()
-        space, time = (
-            _gain(self.term.factor(axis, new, old), self.term.factor(axis, old, old))
-            for (axis, old), new in zip(
-                self._axes.items(), (rows.positions, rows.times[:, None]), strict=True
-            )
+        rows, kernel = rows.compact(), self.term.kernel.space
+
+        def gain(axis: str, new: Tensor) -> Evaluator:
+            old = self._axes[axis]
+            return _gain(self.term.factor(axis, new, old), self.term.factor(axis, old, old))
+
+        # The state holds every region of a graph.
+        time, space = (
+            gain("time", rows.times[:, None]),
+            None if is_spectral(kernel) else gain("space", rows.positions),
         )
+        place = rows.site if space else kernel.index(rows.positions)[rows.site]
         return lambda values, state: self._pick(
-            along_time(time(values), along_space(space(values), state)), rows.time, rows.site, rows
+            along_time(time(values), along_space(space(values), state) if space else state),
+            rows.time,
+            place,
+            rows,
         )
 
 
@@ -292,7 +313,7 @@ class DenseField(KernelField):
         return lambda values, state: (state.flatten(3)[:, 0] @ gain(values).mT * own_copy).sum(1)
 
 
-def field_of(term: Term, support: Layout) -> KernelField:
+def field_of(term: Term, support: Layout, on_grid: type[GridField] = GridField) -> KernelField:
     """The cheapest form that the effect allows."""
     mixing = getattr(term, "mixing", Mixing(term.name))
     if isinstance(term, KnotTerm):
@@ -301,7 +322,7 @@ def field_of(term: Term, support: Layout) -> KernelField:
         )
     scaled_periods = term.independent_in_time and mixing.by_period <= {mixing.scale_name}
     if term.separable and not mixing.by_component and (scaled_periods or not isinstance(term, DynamicTerm)):
-        return GridField(term, support)
+        return on_grid(term, support)
     if is_markov(term.kernel) and all(name.startswith("space.") for name in mixing.by_component):
         return ChainField(as_dynamic(term), support)
     return DenseField(term, support)
@@ -326,14 +347,6 @@ def along_space(matrix: Tensor | None, states: Tensor) -> Tensor:
 def along_time(matrix: Tensor | None, states: Tensor) -> Tensor:
     """A matrix (B or 1, T', T) applied to the time axis of states. None is the identity."""
     return states if matrix is None else (matrix @ states.flatten(2)).unflatten(2, states.shape[2:])
-
-
-def is_spectral(kernel: Kernel) -> bool:
-    return (
-        isinstance(kernel, GraphKernel)
-        and type(kernel).forward is GraphKernel.forward
-        and kernel.active_dims is None
-    )
 
 
 def _gain(cross: Evaluator, covariance: Evaluator) -> Evaluator:

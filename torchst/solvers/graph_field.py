@@ -1,0 +1,64 @@
+"""A sampled effect on a large map, with no dense matrix over the regions.
+
+Its root in space is only diag(Q)^-1/2, so its white noise is not white: between regions, it has the sparse
+precision Q scaled to a unit diagonal. An ICAR's noise also has a mean in each component, which is given a
+normal prior and then taken away.
+"""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchst.data.layout import Layout
+from torchst.kernels.parameter import Values
+from torchst.linalg.dense import standard_normal
+from torchst.solvers.fields import GridField, Root
+from torchst.solvers.graph_term import dependence
+from torchst.solvers.term import Sampler, Term
+
+
+class GraphField(GridField):
+    def __init__(self, term: Term, support: Layout) -> None:
+        self._precision, self._c = (
+            term.kernel.space.precision(support.device),
+            dependence(term, support.times),
+        )
+        super().__init__(term, support)
+
+    @property
+    def largest_matrices(self) -> int:
+        return self.shape[0] ** 2
+
+    def log_prior(self, values: Values, white: Tensor) -> Tensor:
+        precision, c = self._precision, self._c(values)
+        diagonal = precision.diagonal(c)
+        vectors = white.flatten(1, 3) * diagonal.rsqrt()[:, None]
+        energy = precision.quadratic(c, vectors).sum(1)
+        if precision.intrinsic:
+            return (energy + (precision.means(vectors).square() * diagonal[:, None]).sum((1, 2))) / -2
+        return (vectors.shape[1] * (precision.interpolated_logdet(c) - diagonal.log().sum(1)) - energy) / 2
+
+    def constrained(self, state: Tensor) -> Tensor:
+        return self._precision.centred(state)
+
+    def noise(self, values: Values, count: int, generator: torch.Generator) -> Tensor:
+        c, white = self._c(values), standard_normal((count, *self.shape), self.like, generator)
+        drawn = self._precision.colour(c, white.view(len(c), -1, self.shape[3]))
+        return (drawn * self._precision.diagonal(c).sqrt()[:, None]).reshape(white.shape)
+
+    def _root(self, axis: str) -> Callable[[Values], Root]:
+        if axis == "time":
+            return super()._root(axis)
+        return lambda values: Root(None, self._precision.diagonal(self._c(values)).rsqrt())
+
+    def _sampler(self, rows: Layout) -> Sampler:
+        wider = GraphField(self.term, rows)
+        read = wider.reader(rows)
+        assert read is not None
+
+        def draw(values: Values, count: int, generator: torch.Generator) -> Tensor:
+            white = wider.noise(values, len(values[self.key]), generator)
+            return read(wider.realise(values, white))[:, None]
+
+        return draw
