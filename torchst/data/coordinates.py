@@ -28,7 +28,8 @@ def read_positions(frame: pd.DataFrame, columns: Sequence[str], lonlat: bool) ->
     refuse(frame[columns[0]], (lon < -180) | (lon > 360), "which is not a longitude", remedy)
     refuse(frame[columns[1]], np.abs(lat) > 90, "which is not a latitude", remedy)
     # One place gets one position: 180 east is 180 west, and a pole has no longitude.
-    lon = np.radians(np.where(np.abs(lat) == 90, 0, np.where(lon >= 180, lon - 360, lon)))
+    # The rounding undoes the subtraction's error, so that 359.9 is exactly -0.1.
+    lon = np.radians(np.where(np.abs(lat) == 90, 0, np.where(lon >= 180, (lon - 360).round(12), lon)))
     lat = np.radians(lat)
     return EARTH_RADIUS_KM * np.column_stack(
         [np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]

@@ -19,6 +19,8 @@ from torch.distributions import (
 
 # Parameter values by name, each with one leading batch axis: (B, *shape).
 Values = Mapping[str, Tensor]
+# Points closer than this share of their range are one place, which rounding or a conversion has split.
+_SAME_PLACE = 1e-8
 
 
 def scoped(values: Values, prefix: str) -> dict[str, Tensor]:
@@ -133,8 +135,16 @@ def spacing_and_extent(x: Tensor) -> tuple[float, float]:
     points = np.unique(x.detach().cpu().numpy(), axis=0)
     if len(points) < 2:
         return 1.0, 1.0
-    spacing = np.median(KDTree(points).query(points, k=2)[0][:, 1])
-    return float(spacing), float(2 * np.linalg.norm(points - points.mean(0), axis=1).max())
+    points = points - points[0]  # A mean would round at the size of a distant origin.
+    gaps, radius = _gaps(points), _SAME_PLACE * np.ptp(points, axis=0).max()
+    if gaps.min() <= radius:
+        points = np.delete(points, KDTree(points).query_pairs(radius, output_type="ndarray")[:, 1], axis=0)
+        gaps = _gaps(points)
+    return float(np.median(gaps)), float(2 * np.linalg.norm(points - points.mean(0), axis=1).max())
+
+
+def _gaps(points: np.ndarray) -> np.ndarray:
+    return KDTree(points).query(points, k=2)[0][:, 1]
 
 
 def length_prior(x: Tensor, by_column: bool = False) -> LogNormal:

@@ -33,11 +33,7 @@ def fit_problem(
     executor: Executor | None,
 ) -> Fit:
     options = with_defaults(method, options)
-    if (
-        problem.fits_perfectly
-        and problem.likelihood.link == "identity"
-        and any(name.startswith("noise.") for name in problem.free)
-    ):
+    if problem.fits_perfectly and problem.likelihood.link == "identity" and _variance_can_vanish(problem):
         raise DataError(
             f"The formula {model.formula!r} fits the response exactly (is it constant?), so there is no "
             "variance to estimate."
@@ -59,6 +55,14 @@ def fit_problem(
     for message in fit.warnings:
         warn(message, ConvergenceWarning)
     return fit
+
+
+def _variance_can_vanish(problem: Problem) -> bool:
+    """Whether the noise is estimated, or is fixed at zero while an effect's size is estimated."""
+    noise = problem.fixed.get("noise.variance")
+    if noise is not None and not noise.any():
+        return any(name.endswith((".variance", ".covariance")) for name in problem.free)
+    return any(name.startswith("noise.") for name in problem.free)
 
 
 @torch.no_grad()

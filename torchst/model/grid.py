@@ -33,7 +33,7 @@ def grid_rows(fit: "Fit", times: Sequence[Any], resolution: int) -> pd.DataFrame
     sites = pd.DataFrame({name: numbers(table[name]) for name in data.position_columns}).drop_duplicates()
     ticks = [_span(sites[name], resolution) for name in sites.columns[:2]]
     if data.lonlat:
-        ticks = [ticks[0].clip(-180, 360), ticks[1].clip(-90, 90)]
+        ticks = _degree_ticks(*sites.to_numpy().T, resolution)
     grid = pd.DataFrame(
         dict(zip(sites.columns[:2], (part.ravel() for part in np.meshgrid(*ticks)), strict=True))
     )
@@ -68,6 +68,24 @@ def _at_times(fit: "Fit", places: pd.DataFrame, times: Sequence[Any]) -> pd.Data
     )
 
 
-def _span(values: pd.Series, count: int) -> np.ndarray:
+def _degree_ticks(lon: np.ndarray, lat: np.ndarray, count: int) -> list[np.ndarray]:
+    """Longitudes along the sites' own arc, and latitudes that reach a pole that the sites surround."""
+    east = np.unique(lon[np.abs(lat) < 90] if (np.abs(lat) < 90).any() else lon)  # A pole has no longitude.
+    around = np.unique(east % 360)
+    gaps = np.diff(around, append=around[0] + 360)
+    if gaps.max() <= 180 and (lat.min() > 0 or lat.max() < 0):
+        west = 0 if east.max() > 180 else -180
+        return [
+            np.linspace(west, west + 360, count),
+            _span(np.append(lat, 90 * np.sign(lat[0])), count).clip(-90, 90),
+        ]
+    if gaps.max() > max(90, 361 - np.ptp(east)):  # The table's longitudes jump inside the region.
+        arc = np.where(around <= around[gaps.argmax()], around + 360, around)
+        arc -= 360 * (arc.max() > 360)
+        east = arc if arc.min() >= -180 else east
+    return [_span(east, count).clip(-180, 360), _span(lat, count).clip(-90, 90)]
+
+
+def _span(values: pd.Series | np.ndarray, count: int) -> np.ndarray:
     margin = 0.05 * (values.max() - values.min()) or 0.5
     return np.linspace(values.min() - margin, values.max() + margin, count)

@@ -122,8 +122,12 @@ class Places:
             ax.pcolormesh(x, y, grid, **style)
             if sites:
                 fitted = self._data._rows.table[self.columns].drop_duplicates()
+                east, north = (numbers(fitted[name]) for name in fitted)
+                if self._data.lonlat:  # A grid runs on across the date line, where the table jumps.
+                    east = east - 360 * np.round((east - x.mean()) / 360)
                 ax.plot(
-                    *(numbers(fitted[name]) for name in fitted),
+                    east,
+                    north,
                     "ko",
                     markersize=2.5,
                     markeredgecolor="w",
