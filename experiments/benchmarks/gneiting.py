@@ -7,6 +7,7 @@ GPBoost maximises the likelihood of its `space_time_gneiting` model (seven param
 20 Vecchia neighbours and its default optimiser. It takes about two minutes.
 """
 
+import argparse
 import sys
 from pathlib import Path
 
@@ -53,11 +54,15 @@ def with_gpboost(training: pd.DataFrame, test: pd.DataFrame) -> dict[str, float]
     }
 
 
-def with_torchst(training: pd.DataFrame, test: pd.DataFrame, solver: str, flexible: bool) -> dict[str, float]:
+def with_torchst(
+    training: pd.DataFrame, test: pd.DataFrame, solver: str, flexible: bool, device: str
+) -> dict[str, float]:
     kernel = K.Gneiting(estimate_nu=flexible, nugget=flexible)
     model = st.Model("ozone ~ " + " + ".join(COVARIATES), {"field": kernel})
     roles = {"time": "day", "site": "site", "coords": ["x_km", "y_km"]}
-    fit, seconds = timed(lambda: fit_quietly(model, st.Data(training, **roles), "map", solver=solver))
+    fit, seconds = timed(
+        lambda: fit_quietly(model, st.Data(training, **roles), "map", solver=solver, device=device)
+    )
     scores, exact = fit.score(test), model.log_likelihood(fit.data, fit.summary()["mean"], solver="dense")
     return {
         "CPU s": seconds,
@@ -68,6 +73,9 @@ def with_torchst(training: pd.DataFrame, test: pd.DataFrame, solver: str, flexib
 
 
 def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--device", default="cpu", help="For torchst.")
+    device = parser.parse_args().device
     torch.set_num_threads(1)
     frame = pd.read_csv(data_file("ny_ozone/observations.csv"), parse_dates=["date"]).dropna(subset="ozone")
     frame["day"] = (frame.date - frame.date.min()).dt.days + 1
@@ -75,7 +83,7 @@ def main() -> None:
     results = {"GPBoost": with_gpboost(training, test)}
     for flexible, label in ((False, "nu = 0.5"), (True, "nu and nugget estimated")):
         for solver in ("dense", "lagged"):
-            results[f"torchst, {label}, {solver}"] = with_torchst(training, test, solver, flexible)
+            results[f"torchst, {label}, {solver}"] = with_torchst(training, test, solver, flexible, device)
     table = pd.DataFrame(results).T
     show(f"GPBoost {gpboost.__version__}", table.assign(ratio=table["CPU s"]["GPBoost"] / table["CPU s"]))
 

@@ -1,6 +1,6 @@
 """Time the log likelihood with its gradient, beside stock GPyTorch and dense Cholesky, in one run.
 
-python experiments/benchmarks/likelihood.py [--threads 1] [--only small large gaps]
+python experiments/benchmarks/likelihood.py [--threads 1] [--device cpu] [--only small large gaps]
 
 The gaps case factorises a dense 13,122 x 13,122 matrix, which takes minutes and about 10 GB.
 """
@@ -40,15 +40,18 @@ def grid(sites: int, times: int) -> st.Data:
     return st.Data(frame, time="t", coords=["x", "y"])
 
 
-def with_torchst(data: st.Data, formula: str = "z ~ 0", solver: str = "kronecker") -> Job:
+def with_torchst(
+    data: st.Data, formula: str = "z ~ 0", solver: str = "kronecker", device: str = "cpu"
+) -> Job:
     model = st.Model(formula, {"field": K.Separable(K.Matern(0.5), K.Matern(0.5))})
     params = {
-        name: torch.tensor(value, dtype=torch.float64, requires_grad=True) for name, value in PARAMS.items()
+        name: torch.tensor(value, dtype=torch.float64, device=device, requires_grad=True)
+        for name, value in PARAMS.items()
     }
 
     def job() -> np.ndarray:
         value = model.log_likelihood(data, params, solver=solver)
-        return np.array([value.item(), *torch.autograd.grad(value, list(params.values()))])
+        return torch.stack([value.detach(), *torch.autograd.grad(value, list(params.values()))]).cpu().numpy()
 
     return job
 
@@ -128,9 +131,9 @@ def report(
     )
 
 
-def against_gpytorch(sites: int, times: int, rounds: int) -> None:
+def against_gpytorch(sites: int, times: int, rounds: int, device: str) -> None:
     data = grid(sites, times)
-    ours = with_torchst(data)
+    ours = with_torchst(data, device=device)
     for peer, bare in (("GPyTorch ExactGP", False), ("GPyTorch, bare operators", True)):
         theirs = with_gpytorch(data, bare)
         answers = ours(), theirs()
@@ -140,9 +143,9 @@ def against_gpytorch(sites: int, times: int, rounds: int) -> None:
         )
 
 
-def against_dense() -> None:
+def against_dense(device: str) -> None:
     data = st.Data(st.datasets.load("midwest_ozone"), time="date", site="site", coords=["x_km", "y_km"])
-    ours, dense = (with_torchst(data, "sqrt(ozone) ~ 1", solver) for solver in ("kronecker", "dense"))
+    ours, dense = (with_torchst(data, "sqrt(ozone) ~ 1", solver, device) for solver in ("kronecker", "dense"))
     answers = ours(), dense()
     own = statistics.median(seconds(ours) for _ in range(20))
     report("153 x 89, 495 gaps", "dense Cholesky", *answers, [(own, seconds(dense))])
@@ -160,6 +163,7 @@ def peak_megabytes(library: str, threads: int) -> float:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--threads", type=int, default=1)
+    parser.add_argument("--device", default="cpu", help="For torchst. GPyTorch stays on the CPU.")
     parser.add_argument(
         "--only", nargs="+", choices=["small", "large", "gaps"], default=["small", "large", "gaps"]
     )
@@ -175,11 +179,11 @@ def main() -> None:
     )
     print("|---|---|--:|--:|--:|--:|--:|")
     if "small" in arguments.only:
-        against_gpytorch(28, 62, rounds=300)
+        against_gpytorch(28, 62, 300, arguments.device)
     if "large" in arguments.only:
-        against_gpytorch(1000, 1000, rounds=7)
+        against_gpytorch(1000, 1000, 7, arguments.device)
     if "gaps" in arguments.only:
-        against_dense()
+        against_dense(arguments.device)
 
 
 if __name__ == "__main__":

@@ -1,117 +1,121 @@
-"""Time Kronecker products and long series, each beside its peer in one run.
+"""Time torchst beside its peers, check that the answers agree, and write one table and the scaling plots.
 
-python experiments/benchmarks/scale.py [--threads 1] [--only dense toeplitz long huge linear start]
+scripts/setup bench
+python experiments/benchmarks/scale.py [--threads 1] [--device cpu] [--only ...] [--out runs/benchmarks]
 
-In `long`, GPyTorch decomposes a 10,000 x 10,000 matrix, which takes minutes and about 6 GB.
+Everything takes about an hour. Each job has a process of its own, held to as many cores as threads, in which
+both sides run. Its rows are kept in the output folder, so `--only` renews part of the table. `--device` moves
+torchst and BoTorch; the other peers stay on the CPU.
 """
 
 import argparse
+import importlib
+import json
 import multiprocessing
-import resource
-import statistics
-import subprocess
+import os
 import sys
-from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 
-import numpy as np
 import torch
-from likelihood import grid, seconds, with_gpytorch, with_torchst
-from linear_operator.operators import KroneckerProductLinearOperator, ToeplitzLinearOperator
+from harness import Row
+from matplotlib.figure import Figure
 
-from torchst.linalg import Toeplitz, kron_matmul
+sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
 
-
-def beside(label: str, ours: Callable, peer: str, theirs: Callable, rounds: int, same: bool = True) -> None:
-    """Taking turns makes both suffer alike from a noisy machine."""
-    answers = {}
-
-    def timed(job: Callable) -> float:
-        return seconds(lambda: answers.update({job: job()}))
-
-    ours()
-    own, other = map(
-        statistics.median, zip(*((timed(ours), timed(theirs)) for _ in range(rounds)), strict=True)
-    )
-    if same:
-        np.testing.assert_allclose(answers[ours], answers[theirs], rtol=1e-6, atol=1e-8)
-    print(
-        f"| {label} | {1e3 * own:,.1f} ms | {peer}, {1e3 * other:,.1f} ms | {other / own:,.2f} |", flush=True
-    )
-
-
-def normal(*shape: int) -> torch.Tensor:
-    return torch.randn(shape, dtype=torch.float64, generator=torch.Generator().manual_seed(sum(shape)))
-
-
-def products(label: str, ours: list, theirs: list, x: torch.Tensor) -> None:
-    operator, columns = KroneckerProductLinearOperator(*theirs), x.mT.contiguous()
-    beside(label, lambda: kron_matmul(ours, x), "linear_operator", lambda: (operator @ columns).mT, 15)
-
-
-def dense() -> None:
-    factors, x, label = [normal(200, 200), normal(500, 500)], normal(16, 100_000), "16 products, 200 x 500"
-    left, right = normal(3200, 700), normal(700, 500)
-    beside(
-        label, lambda: kron_matmul(factors, x), "a product of equal flops", lambda: left @ right, 15, False
-    )
-    products(label, factors, factors, x)
-
-
-def toeplitz() -> None:
-    space, column = normal(50, 50), 0.99 ** torch.arange(20_000, dtype=torch.float64)
-    theirs = [space, ToeplitzLinearOperator(column)]
-    products("4 products, 50 x 20,000, Toeplitz", [space, Toeplitz(column)], theirs, normal(4, 1_000_000))
-
-
-def long() -> None:
-    data = grid(100, 10_000)
-    ours, theirs = with_torchst(data, solver="markov"), with_gpytorch(data, bare=True)
-    beside("Likelihood and gradient, 100 x 10,000", ours, "GPyTorch", theirs, 1)
-
-
-def alone(sites: int, times: int, threads: int, rounds: int) -> tuple[float, float]:
-    """The seconds for a gradient, and the process's peak in GB."""
-    torch.set_num_threads(threads)
-    job = with_torchst(grid(sites, times), solver="markov")
-    job()
-    taken = statistics.median(seconds(job) for _ in range(rounds))
-    return taken, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-
-
-def in_new_process(sites: int, times: int, rounds: int) -> None:
-    with multiprocessing.get_context("spawn").Pool(1) as pool:
-        taken, peak = pool.apply(alone, (sites, times, torch.get_num_threads(), rounds))
-    print(
-        f"| Likelihood and gradient, {sites:,} x {times:,} | {taken:.2f} s, {peak:.2f} GB | | |", flush=True
-    )
-
-
-def start() -> None:
-    command = [sys.executable, "-m", "torchst", "--help"]
-    taken = [seconds(lambda: subprocess.run(command, capture_output=True, check=True)) for _ in range(5)]
-    print(f"| `torchst --help` | {statistics.median(taken):.2f} s | | |")
-
-
-# A child inherits its parent's peak, so those that measure memory run while the parent is still small.
-ROWS = {
-    "huge": lambda: in_new_process(1000, 10_000, 1),
-    "linear": lambda: [in_new_process(100, times, 3) for times in (1000, 10_000, 100_000)],
-    "start": start,
-    "dense": dense,
-    "toeplitz": toeplitz,
-    "long": long,
+# Each job is a function of the device and of some other arguments.
+JOBS = {
+    "dense": [("products", "dense")],
+    "toeplitz": [("products", "toeplitz")],
+    "long": [("series", "beside_gpytorch")],
+    "huge": [("series", "alone", "markov", 1000, 10_000)],
+    "botorch": [("gappy_grid", "large")],
+    "botorch-small": [("gappy_grid", "small")],
+    "gpboost": [("scattered", "rows")],
+    "ozone": [("ozone_sampling", "rows")],
+    "glasgow": [("glasgow_sampling", "rows")],
+    "kalman": [("filtering", "rows")],
+    "start": [("series", "start")],
+    "choice": [("choice", "rows")],
+    "maps": [("maps", "gaussian", regions) for regions in (3000, 10_000, 30_000)],
+    "counts": [
+        ("maps", "counts", 3000, "hmc", {"chains": 4, "warmup": 200}),
+        ("maps", "counts", 30_000, "svi", {"draws": 200}),
+    ],
+    "linear": [
+        ("series", "alone", solver, sites, shortest * factor)
+        for solver, sites, shortest in (
+            ("markov", 100, 1000),
+            ("kalman", 32, 100),
+            ("lagged", 10, 1000),
+            ("vecchia", 10, 100),
+        )
+        for factor in (1, 10, 100)
+    ],
 }
+
+
+def run(job: tuple, threads: int, device: str) -> list[Row]:
+    if hasattr(os, "sched_setaffinity"):  # JAX has no other limit on its threads.
+        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[-threads:])
+    torch.set_num_threads(threads)
+    module, function, *arguments = job
+    return list(getattr(importlib.import_module(module), function)(*arguments, device=device))
+
+
+def table(rows: list[Row]) -> str:
+    lines = ["| Work | torchst | Peer | Ratio | Target |", "|---|---|---|---|---|"]
+    for row in rows:
+        ratio = "" if row.ratio is None else f"{row.ratio:,.{(row.ratio < 100) + (row.ratio < 10)}f}"
+        missed = row.ratio is not None and row.target and row.ratio < float(row.target)
+        lines.append(
+            f"| {row.work} | {row.torchst} | {row.peer} | {ratio} | {row.target}{', missed' * bool(missed)} |"
+        )
+    return "\n".join(lines) + "\n"
+
+
+def plot(rows: list[Row], path: Path) -> None:
+    figure, points = Figure(figsize=(9, 4), layout="constrained"), [row.point for row in rows if row.point]
+    for ax, column, label in zip(
+        figure.subplots(1, 2), (2, 3), ("Seconds for a gradient", "Peak GB of the process"), strict=True
+    ):
+        for curve in dict.fromkeys(point[0] for point in points):
+            ax.loglog(
+                *zip(*sorted((p[1], p[column]) for p in points if p[0] == curve), strict=True),
+                "o-",
+                label=curve,
+            )
+        ax.set(xlabel="Periods or regions", ylabel=label)
+        ax.grid(alpha=0.3)
+    figure.legend(*ax.get_legend_handles_labels(), loc="outside upper center", ncols=3)
+    figure.savefig(path, dpi=120)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--threads", type=int, default=1)
-    parser.add_argument("--only", nargs="+", choices=ROWS, default=list(ROWS))
+    parser.add_argument("--device", default="cpu")
+    parser.add_argument("--only", nargs="+", choices=JOBS, default=list(JOBS), metavar=" ".join(JOBS))
+    parser.add_argument(
+        "--out", type=Path, default=Path(__file__).resolve().parents[2] / "runs" / "benchmarks"
+    )
     arguments = parser.parse_args()
-    torch.set_num_threads(arguments.threads)
-    print("| Work | torchst | Peer | Ratio |\n|---|---|---|---|")
-    for name in (name for name in ROWS if name in arguments.only):
-        ROWS[name]()
+    os.environ["OMP_NUM_THREADS"] = str(arguments.threads)
+    arguments.out.mkdir(parents=True, exist_ok=True)
+    for name in arguments.only:
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
+            rows = [
+                row
+                for job in JOBS[name]
+                for row in pool.submit(run, job, arguments.threads, arguments.device).result()
+            ]
+        (arguments.out / f"{name}.json").write_text(json.dumps(rows))
+        print(table(rows), flush=True)
+    kept = [path for name in JOBS if (path := arguments.out / f"{name}.json").exists()]
+    rows = [Row(*row) for path in kept for row in json.loads(path.read_text())]
+    (arguments.out / "table.md").write_text(table(rows))
+    if any(row.point for row in rows):
+        plot(rows, arguments.out / "scaling.png")
 
 
 if __name__ == "__main__":

@@ -25,6 +25,7 @@ JOINT = {
     "Gneiting": lambda: K.Gneiting(),
     "Gneiting, in full": lambda: K.Gneiting(1.2, estimate_nu=True, nugget=0.1, interaction=0.3),
     "DeIaco": K.DeIaco,
+    "Metric": K.Metric,
     "CressieHuang": K.CressieHuang,
     "Stein": K.Stein,
     "Sum": lambda: K.Sum([examples.separable(), K.Separable(K.IID(), K.Constant())], weight_1=0.5),
@@ -258,3 +259,9 @@ def test_parameters_are_recovered(kernel, truth):
 def test_bad_input(build, message):
     with pytest.raises(st.ModelError, match=message):
         build()
+
+
+def test_metric_is_a_matern_in_scaled_coordinates():
+    assert at(K.Metric(0.5, lengthscale=2, timescale=3), 3, 4, 2) == pytest.approx(
+        np.exp(-np.hypot(5 / 2, 2 / 3))
+    )

@@ -73,6 +73,7 @@ ROUGH = {
     "independent": K.Separable(K.Matern(), K.IID()),
     "Gneiting": K.Gneiting(),
     "De Iaco": K.DeIaco(),
+    "metric": K.Metric(0.5),
 }
 
 

@@ -70,10 +70,8 @@ def test_lagged_conditions_each_period_on_those_before(order, missing):
     assert_same_value_and_gradients(found, sum_of_conditionals(case, params, blocks), params)
 
 
-@pytest.mark.parametrize("kept", [True, False])
-def test_vecchia_conditions_each_row_on_its_nearest_earlier_rows(kept, monkeypatch):
+def test_vecchia_conditions_each_row_on_its_nearest_earlier_rows(monkeypatch):
     monkeypatch.setattr(vecchia, "_PASS_SIZE", 200)
-    monkeypatch.setattr(vecchia, "_KEPT_SIZE", 10**6 if kept else 1)
     case = cases.gneiting(cases.scattered().sort_values("x"))
     params, points = leaves(case.params | FIXED), case.observed[["x", "y", "t"]].to_numpy() * [1, 1, 0.7]
     order = np.random.default_rng(0).permutation(len(points))

@@ -1,9 +1,13 @@
+from dataclasses import replace
+
 import pytest
 
+from tests.examples import table
 from tests.solvers import areal_cases, cases, dynamic_cases, multivariate_cases, support_cases
+from tests.solvers.case import Case
 from tests.solvers.suite import SolverSuite, cases_fixture
 from torchst.linalg import gaps
-from torchst.solvers import rotated
+from torchst.solvers import kalman, rotated
 
 
 class TestDense(SolverSuite):
@@ -55,6 +59,27 @@ class TestKalman(SolverSuite):
         | {name: areal_cases.ALL[name] for name in ("Leroux", "ICAR", "weighted noise")}
         | dynamic_cases.MARKOV
     )
+
+
+class TestKalmanByDoubling(SolverSuite):
+    solver = "kalman"
+    case = cases_fixture(
+        {
+            "noise by site": lambda: Case(table(4, 12), noise_by="site"),
+            "replicates": lambda: replace(cases.replicates(False, True), frame=table(3, 5, replicates=3)),
+            "innovation start": lambda: replace(cases.innovation_start(), frame=table(4, 7)),
+            "random walk": lambda: replace(cases.random_walk(), frame=table(3, range(2000, 2006))),
+            "additive": lambda: replace(cases.additive(), frame=table(4, 9)),
+        }
+    )
+
+    @pytest.fixture(autouse=True)
+    def _always(self, monkeypatch):
+        monkeypatch.setattr(kalman, "_LEAST_DOUBLED", 3)
+
+    def test_it_doubles(self, case):
+        solver = case.model._bind(case.data, "kalman", "cpu").solver
+        assert (solver._parts[0].solver if "copy" in case.frame else solver)._invariant
 
 
 class TestBlocks(SolverSuite):

@@ -47,9 +47,7 @@ def step(
         momentum = momentum.add(force, alpha=step_size / 2)
         points = moved.points.add(root.times(momentum), alpha=step_size)
         # A chain that has diverged waits at its start, where the density is known to be computable.
-        moved = init(
-            target, torch.where(diverging[:, None], state.points, points) if diverging.any() else points
-        )
+        moved = init(target, torch.where(diverging[:, None], state.points, points))
         force = root.transposed_times(moved.gradient)
         momentum = momentum.add(force, alpha=step_size / 2)
         end_energy = momentum.square().sum(1) / 2 - moved.log_density

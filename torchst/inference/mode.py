@@ -1,5 +1,7 @@
 """The mode of a target."""
 
+from contextlib import suppress
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +21,11 @@ _LATENT_STEPS = 200
 # On a stochastic target: the gain in nats that may be left, and the evaluations for one line search.
 _NOISY_GAIN = 0.5
 _NOISY_TRIES = 6
+# A search ends at this slope. After a pilot, that is the distance from the mode in posterior sds.
+_SLOPE = 1e-4
+_WHITENED_SLOPE = 0.05
+# With more coordinates, a pilot's curvature costs more than it saves.
+_PILOT_SIZE = 20
 
 
 class Mode(NamedTuple):
@@ -37,7 +44,18 @@ def fit_map(target: Target, run: Run, *, steps: int = 1000) -> Result:
 
 
 def find_mode(target: Target, run: Run, steps: int = 1000) -> Mode:
-    """Maximise the log density from the target's start."""
+    """Maximise the log density, from the target's start or from its pilot's mode."""
+    if target.pilot and len(target.start) <= _PILOT_SIZE:
+        rough = replace(target, log_density=target.pilot, pilot=None)
+        centre = _search(rough, run, steps, _SLOPE).point
+        root = curvature_scaling(rough, centre[None], run.generator)
+        with suppress(NumericalError):
+            mode = _search(target.whitened(centre, root), run, steps, _WHITENED_SLOPE)
+            return mode._replace(point=centre + root.times(mode.point))
+    return _search(target, run, steps, _SLOPE)
+
+
+def _search(target: Target, run: Run, steps: int, slope: float) -> Mode:
     like = target.start
     start_value, start_gradient = (part[0] for part in target.values_and_gradients(like[None]))
     if not start_value.isfinite():
@@ -60,7 +78,7 @@ def find_mode(target: Target, run: Run, steps: int = 1000) -> Mode:
             # Measuring from the start also makes the stopping rule the same in any units.
             return first - float(value) if value.isfinite() else 1e3, -gradient[0].cpu().numpy()
 
-        options = {"maxiter": steps, "maxfun": 5 * steps + 20, "maxcor": 30, "ftol": 1e-11, "gtol": 1e-4}
+        options = {"maxiter": steps, "maxfun": 5 * steps + 20, "maxcor": 30, "ftol": 1e-11, "gtol": slope}
         settled = _Settled() if target.stochastic else None
         found = minimize(
             objective,

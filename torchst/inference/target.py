@@ -26,6 +26,7 @@ class Target:
     `coupled`: then their curvature is far from diagonal, and differs between the mode and typical draws.
     If they are `partly_whitened`, they are standard under the posterior only near typical parameters.
     A `stochastic` one has estimates for its values and gradients, which agree only to a fraction of a nat.
+    A `pilot` is a much cheaper density with about the same mode and curvature.
     """
 
     log_density: Callable[[Tensor], Tensor]
@@ -35,6 +36,7 @@ class Target:
     coupled: bool = False
     partly_whitened: bool = False
     stochastic: bool = False
+    pilot: Callable[[Tensor], Tensor] | None = None
 
     @property
     def leading(self) -> int:
@@ -73,6 +75,7 @@ class Target:
             self,
             log_density=lambda u: self.log_density(centre + root.times(u)),
             start=torch.zeros_like(centre),
+            pilot=None,
         )
 
     def _evaluate(self, points: Tensor, with_gradient: bool) -> tuple[Tensor, Tensor]:

@@ -6,7 +6,7 @@ from torchst.kernels.areal import BYM2, CAR, ICAR, Leroux
 from torchst.kernels.basic import IID, Constant, Spherical
 from torchst.kernels.matern import Matern
 from torchst.kernels.mercer import Mercer
-from torchst.kernels.nonseparable import CressieHuang, DeIaco, Gneiting
+from torchst.kernels.nonseparable import CressieHuang, DeIaco, Gneiting, Metric
 from torchst.kernels.separable import Separable
 from torchst.kernels.stein import Stein
 from torchst.kernels.sums import ProductSum, Sum
@@ -33,6 +33,7 @@ __all__ = [
     "Mapped",
     "Matern",
     "Mercer",
+    "Metric",
     "ProductSum",
     "RandomWalk",
     "Separable",

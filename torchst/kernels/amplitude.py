@@ -88,6 +88,19 @@ class WithAmplitudes(Builtin):
 
         return evaluate
 
+    def moments(self, t1: Tensor, t2: Tensor) -> Callable[[Values], tuple[Tensor, Tensor, Tensor]]:
+        """As `own_moments`, from a batch of values."""
+        knots, ones = self._knots(), (1,) * (t1.dim() - 2)
+        at_knots, prior = self._prior_covariance(knots, knots), self._prior_covariance(t1, t2)
+        crosses = [self._prior_covariance(knots.expand(*t.shape[:-2], -1, -1), t) for t in (t1, t2)]
+
+        def evaluate(values: Values) -> tuple[Tensor, Tensor, Tensor]:
+            u, root = (x.view(-1, *ones, *x.shape[1:]) for x in (values["u"], cholesky(at_knots(values))))
+            one, two = (_condition(u, root, cross(values)) for cross in crosses)
+            return one.mean, two.mean, prior(values) - one.half.mT @ two.half
+
+        return evaluate
+
     def own_moments(self, t1: Tensor, t2: Tensor, diag: bool) -> tuple[Tensor, Tensor, Tensor]:
         """At the kernel's own parameters: u's means (..., L, N) and (..., L, M), and their covariance."""
         # The conditional of a smooth GP needs double precision.

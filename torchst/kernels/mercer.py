@@ -14,8 +14,9 @@ from torchst.kernels.amplitude import WithAmplitudes, inner
 from torchst.kernels.base import require_kernel, space_and_time
 from torchst.kernels.basic import IID
 from torchst.kernels.basis import Basis, checked_laplacian
+from torchst.kernels.evaluate import Evaluator, prepare
 from torchst.kernels.matern import Matern
-from torchst.kernels.parameter import double
+from torchst.kernels.parameter import Values, double, scoped
 
 
 class Mercer(WithAmplitudes):
@@ -117,6 +118,19 @@ class Mercer(WithAmplitudes):
         return torch.arange(1, self.u.shape[-2] + 1, dtype=like.dtype, device=like.device) ** (
             -self.kappa / 2
         )
+
+    def evaluator(self, x1: Tensor, x2: Tensor) -> Evaluator:
+        """The basis is looked up once, and not for each set of values."""
+        columns = slice(None) if self.active_dims is None else self.active_dims
+        (s1, t1), (s2, t2) = (space_and_time(x[..., columns]) for x in (x1, x2))
+        phi1, phi2 = self.weighted_functions(s1).mT, self.weighted_functions(s2).mT
+        moments, time, overlap = self.moments(t1, t2), prepare(self.time, t1, t2), phi1.mT @ phi2
+
+        def evaluate(values: Values) -> Tensor:
+            one, two, spread = moments(values)
+            return ((phi1 * one).mT @ (phi2 * two) + spread * overlap) * time(scoped(values, "time"))
+
+        return evaluate
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         if self.functions is None:

@@ -7,6 +7,7 @@ Below, h is the distance in space and u the absolute lag in time.
 from collections.abc import Callable
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from torchst.errors import ModelError, check_count
@@ -92,6 +93,34 @@ class Gneiting(WithSmoothness):
             if nugget is not None:
                 margin = margin * (1 - nugget * ~same_place)
             return margin * log_psi.neg().exp()
+
+        return evaluate
+
+
+class Metric(WithSmoothness):
+    """k = Matern_nu(sqrt((h / lengthscale)^2 + (u / timescale)^2)): time as one more coordinate."""
+
+    is_joint = True
+
+    def __init__(
+        self,
+        nu: float = 2.5,
+        *,
+        lengthscale: float | None = None,
+        timescale: float | None = None,
+        estimate_nu: bool = False,
+        **options: Any,
+    ) -> None:
+        super().__init__(nu, estimate_nu, options, **scales(lengthscale, timescale))
+
+    def prepare(self, x1: Tensor, x2: Tensor) -> Callable[..., Tensor]:
+        h2, u2 = (part.square() for part in distance_and_lag(x1, x2))
+        # The root of zero would turn the gradient into NaN.
+        one, tiny = h2.new_ones(()), torch.finfo(h2.dtype).tiny
+
+        def evaluate(lengthscale: Tensor, timescale: Tensor, nu: Tensor | None = None) -> Tensor:
+            r = torch.addcmul(h2 * lengthscale**-2, u2, timescale**-2).add_(tiny).sqrt_()
+            return matern(r, one, self.nu if nu is None else nu)
 
         return evaluate
 

@@ -31,8 +31,6 @@ def regress(cross: Tensor, covariance: Tensor, scale: Tensor) -> Tensor:
 
 def pad_with_identity(matrices: Tensor, real: Tensor) -> Tensor:
     """Make the rows and columns (..., k) that are not `real` independent, with unit variance."""
-    if real.all():
-        return matrices
     return torch.where(
         real[..., :, None] & real[..., None, :], matrices, torch.diag_embed(~real).to(matrices)
     )
@@ -44,16 +42,18 @@ class _LastGivenRest(torch.autograd.Function):
         lower = cholesky(matrices)
         white = torch.linalg.solve_triangular(lower, vectors.mT, upper=False)
         sd = lower[..., -1, -1]
-        ctx.save_for_backward(lower, white)
+        if any(ctx.needs_input_grad):
+            # The residual is a'x and the variance a'S a, where a = (-regression weights, 1). With the other
+            # entries' S^-1 x, that is all the gradient needs, and it is far smaller than the factor.
+            sides = torch.nn.functional.pad(white[..., :-1, :], (1, 0, 0, 1))
+            sides[..., -1, 0] = sd
+            ctx.save_for_backward(torch.linalg.solve_triangular(lower.mT, sides, upper=True))
         return white[..., -1, :] * sd[..., None], sd.square()
 
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, d_residual: Tensor, d_variance: Tensor) -> tuple[Tensor, Tensor | None]:
-        lower, white = ctx.saved_tensors
-        # The residual is a'x and the variance a'S a, where a = (-regression weights, 1).
-        sides = torch.cat([torch.zeros_like(white[..., :1]), white @ d_residual[..., None]], dim=-1)
-        sides[..., -1, 0], sides[..., -1, 1] = lower[..., -1, -1], 0
-        a, solved = torch.linalg.solve_triangular(lower.mT, sides, upper=True).unbind(-1)
-        d_matrices = (d_variance[..., None] * a - solved)[..., :, None] * a[..., None, :]
-        return d_matrices, d_residual[..., :, None] * a[..., None, :] if ctx.needs_input_grad[1] else None
+        (solved,) = ctx.saved_tensors
+        a, weights = solved[..., None, :, 0], torch.cat([d_variance[..., None], -d_residual], dim=-1)
+        d_matrices = (solved * weights[..., None, :]).sum(-1, keepdim=True) * a
+        return d_matrices, d_residual[..., :, None] * a if ctx.needs_input_grad[1] else None

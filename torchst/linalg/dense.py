@@ -17,6 +17,11 @@ class Gram(NamedTuple):
     inner: Tensor
 
 
+def over_copies(inner: Tensor, copies: int) -> Tensor:
+    """The sum (B, c, c) of the diagonal blocks of (B, copies c, copies c)."""
+    return inner.unflatten(2, (copies, -1)).unflatten(1, (copies, -1)).diagonal(0, 1, 3).sum(-1)
+
+
 def standard_normal(shape: Sequence[int], like: Tensor, generator: torch.Generator | None) -> Tensor:
     """N(0, 1) draws with the dtype and device of `like`."""
     return torch.randn(tuple(shape), dtype=like.dtype, device=like.device, generator=generator)

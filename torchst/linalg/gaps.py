@@ -19,11 +19,15 @@ _PASS_SIZE = 2**18
 
 
 class _Pass(NamedTuple):
-    """Some lines, each with its cells padded to one length: (g,), (g, c) and (g, c)."""
+    """Some lines, each with its cells padded to one length: (g,), (g, c) and (g, c).
+
+    `kept` are the flat places of the `real` cells.
+    """
 
     lines: Tensor
     cells: Tensor
     real: Tensor
+    kept: Tensor
 
 
 class Lines:
@@ -39,10 +43,10 @@ class Lines:
         """S (B, m, m), from U (B, n, n), V (B, T, T) and W (B, n, T)."""
         u, v = basis[:, self.positions], other[:, self.across]
         block = u.new_empty(len(u), v.shape[1], v.shape[1])
-        for lines, cells, real in self._passes(weights):
+        for lines, cells, _, kept in self._passes(weights):
             pairs = ((u[:, lines, None] * u[:, None]).flatten(1, 2) @ weights).unflatten(1, (len(lines), -1))
             rows = v[:, cells] @ pairs.index_select(2, self.line_of_cell).mul_(v[:, None]).mT
-            block[:, cells[real]] = rows[:, real]
+            block.index_copy_(1, cells.take(kept), rows.flatten(1, 2).index_select(1, kept))
         return block
 
     def logdet_slope(
@@ -56,7 +60,7 @@ class Lines:
         by_column = weights.mT.contiguous()[:, None]
         scaled = by_column * other_values[:, None, :, None]
         slope = torch.zeros_like(basis)
-        for lines, cells, real in self._passes(weights):
+        for lines, cells, real, _ in self._passes(weights):
             by_cell = (inverse[:, cells].mT @ (v[:, cells] * real[..., None])).mul_(v[:, None])
             by_line = by_cell.new_zeros(len(u), len(lines), u.shape[1], v.shape[2])
             by_line.index_add_(2, self.line_of_cell, by_cell)
@@ -79,7 +83,9 @@ class Lines:
         for lines in self._counts.argsort(stable=True).split(step):
             slots = torch.arange(int(self._counts[lines].max()), device=order.device)
             real = slots < self._counts[lines, None]
-            yield _Pass(lines, order[starts[lines, None] + slots * real], real)
+            yield _Pass(
+                lines, order[starts[lines, None] + slots * real], real, real.flatten().nonzero()[:, 0]
+            )
 
 
 class Gaps:

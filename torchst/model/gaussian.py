@@ -1,6 +1,7 @@
 """A Gaussian model, whose effects and coefficients are integrated out exactly."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -13,9 +14,11 @@ from torchst.data.covariates import INTERCEPT
 from torchst.data.design import Design
 from torchst.data.layout import Layout
 from torchst.errors import ModelError
+from torchst.inference.target import Target
 from torchst.kernels.parameter import Values
 from torchst.model.kriged import Kriged
 from torchst.model.problem import Problem
+from torchst.model.space import Space
 from torchst.solvers.base import Solver
 from torchst.solvers.choose import SolverChoice, choose_solver
 from torchst.solvers.kriging import BUDGET
@@ -81,6 +84,14 @@ class GaussianProblem(Problem):
         regression, shift, _ = self._regression(values)
         return regression.log_likelihood(values, shift)
 
+    def target(self, space: Space) -> Target:
+        def pilot(points: Tensor) -> Tensor:
+            values, log_prior = space.constrain(points)
+            regression, shift, _ = self._regression(values, pilot=True)
+            return log_prior + regression.log_likelihood(values, shift)
+
+        return replace(super().target(space), pilot=pilot if self.solver.has_pilot else None)
+
     def coefficients(self, values: Values) -> Coefficients:
         if all(name in values for name in self.coefficient_names):
             return super().coefficients(values)
@@ -126,23 +137,22 @@ class GaussianProblem(Problem):
             [name in values for name in self.coefficient_names], dtype=torch.bool, device=self.device
         )
 
-    def _regression(self, values: Values) -> tuple[Regression, Tensor | None, Tensor]:
+    def _regression(self, values: Values, pilot: bool = False) -> tuple[Regression, Tensor | None, Tensor]:
         """The regression on the absent coefficients, the given ones' X beta with any mean function,
         and the centre of X.
         """
         key = tuple(name in values for name in self.coefficient_names)
-        if key not in self._regressions:
+        if (pilot, *key) not in self._regressions:
             design, given = self.design, self._given(values)
             mean, sd, centre = self.normal_priors(
                 [name for name in self.coefficient_names if name not in values]
             )
             x = design.matrix - centre
             typical = x[:, given] @ self.least_squares[given]
-            regression = Regression(
-                self.solver, design.response - design.offset, x[:, ~given], mean, sd, typical
-            )
-            self._regressions[key] = regression, x[:, given], centre
-        regression, x_given, centre = self._regressions[key]
+            gram = self.solver.pilot_gram if pilot else self.solver.gram
+            regression = Regression(gram, design.response - design.offset, x[:, ~given], mean, sd, typical)
+            self._regressions[pilot, *key] = regression, x[:, given], centre
+        regression, x_given, centre = self._regressions[pilot, *key]
         if not (any(key) or self.mean):
             return regression, None, centre
         shift = self.stack_coefficients(values) @ x_given.mT

@@ -33,7 +33,7 @@ def grid_rows(fit: "Fit", times: Sequence[Any], resolution: int) -> pd.DataFrame
     sites = pd.DataFrame({name: numbers(table[name]) for name in data.position_columns}).drop_duplicates()
     ticks = [_span(sites[name], resolution) for name in sites.columns[:2]]
     if data.lonlat:
-        ticks = _degree_ticks(*sites.to_numpy().T, resolution)
+        ticks = _degree_ticks(sites.iloc[:, 0].to_numpy(), sites.iloc[:, 1].to_numpy(), resolution)
     grid = pd.DataFrame(
         dict(zip(sites.columns[:2], (part.ravel() for part in np.meshgrid(*ticks)), strict=True))
     )

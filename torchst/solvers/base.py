@@ -16,6 +16,10 @@ from torchst.solvers.term import Term
 
 GramEvaluator = Callable[[Values], Gram]
 
+# A pilot uses one row in this many, if there are enough.
+PILOT_STRIDE = 16
+PILOT_ROWS = 32_000
+
 
 class Unsupported(Exception):
     """The solver does not apply. The message ends the sentence "It needs ..."."""
@@ -33,12 +37,13 @@ class Solver(ABC):
     memory: float
     stochastic = False
     """Whether the log determinant and its gradient are estimates from random probes."""
+    has_pilot = False
 
     def __init__(self, system: System) -> None:
         self.system = system
 
     @property
-    def options(self) -> dict[str, float]:
+    def options(self) -> dict[str, Any]:
         """The keywords that would build this solver again, with defaults filled in."""
         return {}
 
@@ -50,6 +55,10 @@ class Solver(ABC):
     @abstractmethod
     def gram(self, vectors: Tensor) -> GramEvaluator:
         """The differentiable Gram terms of vectors (B or 1, R, c, N), with `inner` summed over R."""
+
+    def pilot_gram(self, vectors: Tensor) -> GramEvaluator:
+        """If it `has_pilot`: a rough `gram` from a share of the rows, which tells a search where to start."""
+        raise NotImplementedError
 
     @abstractmethod
     def factor(self, values: Values) -> Factor:
@@ -80,8 +89,12 @@ class Approximate(Solver):
         self.order = order
 
     @property
-    def options(self) -> dict[str, float]:
+    def options(self) -> dict[str, Any]:
         return {"order": self.order}
 
     def factor(self, values: Values) -> Factor:
         return Factor(values)
+
+
+def scaled(gram: GramEvaluator, factor: float) -> GramEvaluator:
+    return lambda values: Gram(*(factor * part for part in gram(values)))

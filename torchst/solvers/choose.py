@@ -61,8 +61,8 @@ def choose_solver(system: System, choice: SolverChoice) -> Solver:
     try:
         solver = _cheapest(system) if name == "auto" else _build(SOLVERS[name], system, options)
     except Unsupported as reason:
-        usable = listing(solver.name for solver in _usable(system, exact=True) + _usable(system, exact=False))
-        raise SolverError(f"The {name} solver needs {reason}. These apply here: {usable}.") from None
+        names = listing(solver.name for solver in usable(system, exact=True) + usable(system, exact=False))
+        raise SolverError(f"The {name} solver needs {reason}. These apply here: {names}.") from None
     if not _fits(solver):
         raise SolverError(
             f"The {solver.name} solver needs about {8 * solver.memory / 1e9:,.0f} GB for "
@@ -73,12 +73,12 @@ def choose_solver(system: System, choice: SolverChoice) -> Solver:
 
 
 def _cheapest(system: System) -> Solver:
-    exact = min(_usable(system, exact=True), key=lambda solver: (solver.name != "conditional", solver.cost))
+    exact = min(usable(system, exact=True), key=lambda solver: solver.cost)
     if exact.cost <= _EXACT_COST_LIMIT and _fits(exact):
         return exact
     # A stochastic solver does not suit every method, so it runs only when asked for.
     rough = min(
-        (one for one in _usable(system, exact=False) if not one.stochastic),
+        (one for one in usable(system, exact=False) if not one.stochastic),
         key=lambda solver: solver.cost,
         default=exact,
     )
@@ -94,7 +94,7 @@ def _cheapest(system: System) -> Solver:
     return rough
 
 
-def _usable(system: System, exact: bool) -> list[Solver]:
+def usable(system: System, exact: bool) -> list[Solver]:
     found = []
     for cls in SOLVERS.values():
         try:

@@ -159,7 +159,7 @@ class _Given:
                 )
             )
         elif solver.gaps:
-            constants = prior.within.new_tensor([0, 1]).expand(len(prior.within), -1)
+            constants = torch.arange(2, device=solver.cell.device).expand(len(prior.within), -1)
             table = torch.cat([prior.within.flatten(1), -prior.between.flatten(1), constants], 1)
             self._free = BlockTridiagonal(
                 *(
@@ -196,8 +196,8 @@ class _Given:
         assert self._solver.gaps
         cells = self._solver.gaps[0]
         solved = self._free.solve(grids.flatten(2)[..., cells].movedim(1, 3)).movedim(3, 1)
-        found = grids.new_zeros(*grids.shape[:2], self._solver.counts.numel())
-        return found.index_copy_(2, cells[cells >= 0], solved[..., cells >= 0]).view(grids.shape)
+        found = grids.new_zeros(*grids.shape[:2], 1 + self._solver.counts.numel())
+        return found.index_copy_(2, 1 + cells.flatten(), solved.flatten(2))[..., 1:].reshape(grids.shape)
 
 
 class _LatticeKriging(Kriging):

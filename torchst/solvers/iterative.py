@@ -17,19 +17,21 @@ import torch
 from torch import Tensor
 
 from torchst.data.layout import Layout
-from torchst.errors import NumericalError, check_count, check_share
+from torchst.errors import NumericalError, SolverError, check_count, check_share, unknown
 from torchst.kernels.evaluate import Evaluator
 from torchst.kernels.parameter import Values
 from torchst.linalg.dense import Gram, standard_normal
+from torchst.linalg.eigen import eigh
 from torchst.linalg.gaps import sandwich
 from torchst.linalg.krylov import Operator, Solution, conjugate_gradients
-from torchst.solvers.base import GramEvaluator, Unsupported
+from torchst.solvers.base import PILOT_ROWS, PILOT_STRIDE, GramEvaluator, Unsupported, scaled
 from torchst.solvers.grid import Gridded
 from torchst.solvers.kriging import BUDGET, Factor, Kriging
 from torchst.solvers.system import System
 from torchst.solvers.term import Term
 
 _TYPICAL_ITERATIONS = 20
+_SINGLE_TOLERANCE = 1e-4
 
 
 class Iterative(Gridded):
@@ -47,8 +49,15 @@ class Iterative(Gridded):
         max_iterations: int = 300,
         probes: int = 8,
         variance_draws: int = 200,
+        dtype: str = "float64",
     ) -> None:
         check_share("The iterative solver's tolerance", tolerance)
+        if dtype not in ("float64", "float32"):
+            raise SolverError(unknown("dtype", dtype, ["float64", "float32"]))
+        if dtype == "float32" and tolerance < _SINGLE_TOLERANCE:
+            raise SolverError(
+                f"In float32, the iterative solver needs a tolerance of {_SINGLE_TOLERANCE:g} or more."
+            )
         counts = {"max_iterations": max_iterations, "probes": probes, "variance_draws": variance_draws}
         for name, count in counts.items():
             check_count(f"The iterative solver's {name}", count)
@@ -58,7 +67,8 @@ class Iterative(Gridded):
             raise Unsupported("data without replicates")
         super().__init__(system)
         self.tolerance, self.max_iterations, self.probes = tolerance, max_iterations, probes
-        self.variance_draws = variance_draws
+        self.variance_draws, self.dtype = variance_draws, dtype
+        self.has_pilot = len(system.layout) >= PILOT_ROWS
         self.nested = len(system.terms) > 1 or system.noise_by is not None
         self._report: dict[str, Any] = {"residual": 0.0, "iterations": 0, "failed_solves": 0}
         (n, t), products = self.shape, _TYPICAL_ITERATIONS ** (self.nested + bool(self.missing))
@@ -66,9 +76,10 @@ class Iterative(Gridded):
         self.memory = (4 + 4 * len(system.terms)) * (n**2 + t**2) + 12 * n * t * (2 + probes)
 
     @property
-    def options(self) -> dict[str, float]:
+    def options(self) -> dict[str, Any]:
         return {
-            name: getattr(self, name) for name in ("tolerance", "max_iterations", "probes", "variance_draws")
+            name: getattr(self, name)
+            for name in ("tolerance", "max_iterations", "probes", "variance_draws", "dtype")
         }
 
     @property
@@ -86,6 +97,13 @@ class Iterative(Gridded):
             return Gram(covariance.logdet(), half + half.mT)
 
         return evaluate
+
+    def pilot_gram(self, vectors: Tensor) -> GramEvaluator:
+        # The first rows along the longer axis. Sites are sorted by position, so they make a strip.
+        along = self.grid.time if self.shape[1] >= self.shape[0] else self.grid.site
+        rows = along.argsort(stable=True)[: len(along) // PILOT_STRIDE].sort()[0]
+        part = Iterative(self.system.take(rows), **self.options)
+        return scaled(part.gram(vectors[..., rows]), len(along) / len(rows))
 
     def factor(self, values: Values) -> Factor:
         covariance = _Covariance(self, values)
@@ -136,6 +154,9 @@ class _Covariance:
             self._spectrum = self._projected().clamp_min(0) + typical
             self._diagonal = sandwich(self._left.square(), 1 / self._spectrum, self._right.square())
             self._jacobi = self._at(self._diagonal, solver._holes)
+            self._working = [
+                x.to(getattr(torch, solver.dtype)) for x in (self._left, self._spectrum, self._right)
+            ]
 
     def multiply(self, vectors: Tensor) -> Tensor:
         return self._at(self._on_grid(self._solver._scatter(vectors)), self._solver._cell)
@@ -181,9 +202,10 @@ class _Covariance:
         return sum((sandwich(space, grids, time) for space, time in self._factors), self._noise * grids)
 
     def _power(self, grids: Tensor, exponent: float) -> Tensor:
-        """P to a power, times grids."""
-        rotated = sandwich(self._left.mT, grids, self._right.mT)
-        return sandwich(self._left, rotated * self._spectrum**exponent, self._right)
+        """P to a power, times grids. Nearly all the work is here, and only this may be in float32."""
+        left, spectrum, right = self._working
+        rotated = sandwich(left.mT, grids.to(left), right.mT)
+        return sandwich(left, rotated.mul_(spectrum**exponent), right).to(grids)
 
     def _spread(self, at_gaps: Tensor) -> Tensor:
         """W[:, m] x."""
@@ -226,7 +248,7 @@ class _PathwiseKriging(Kriging):
 def _common_basis(factors: Sequence[tuple[Tensor, Tensor]], axis: int) -> Tensor:
     """The eigenvectors of the covariance along one axis, averaged over the other."""
     weighted = (pair[axis] * pair[1 - axis].diagonal(0, 1, 2).mean(1)[:, None, None] for pair in factors)
-    return torch.linalg.eigh(sum(weighted))[1]
+    return eigh(sum(weighted), len(factors[0][0]))[1]  # type: ignore[arg-type]
 
 
 def _generator(device: torch.device) -> torch.Generator:

@@ -1,5 +1,6 @@
 """The Kalman solver: sums of effects that are Markov in time."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
@@ -12,12 +13,16 @@ from torchst.data.layout import padded_groups
 from torchst.kernels import Constant, RandomWalk
 from torchst.kernels.parameter import Values
 from torchst.linalg import kalman
-from torchst.linalg.dense import Gram
+from torchst.linalg.dense import Gram, over_copies
+from torchst.linalg.doubling import invariant_gram
 from torchst.solvers.base import Exact, GramEvaluator, Unsupported
 from torchst.solvers.dynamic import DynamicTerm, as_dynamic
 from torchst.solvers.knots import KnotTerm
 from torchst.solvers.kriging import Factor
 from torchst.solvers.system import System
+
+# With fewer periods, the plain loop is as fast.
+_LEAST_DOUBLED = 30
 
 
 class _Part(NamedTuple):
@@ -30,8 +35,9 @@ class _Part(NamedTuple):
 
 
 class Kalman(Exact):
-    """Exact in O(T k^3 + N k^2) for a state of size k: each effect's coefficients at its distinct
-    positions.
+    """Exact in O(T k^3 + N k^2) for a state of size k: each effect's coefficients at its distinct positions.
+
+    If all periods are alike, the likelihood takes O(k^3 log T + N k).
     """
 
     name = "kalman"
@@ -64,12 +70,17 @@ class Kalman(Exact):
             for term in self._terms
         )
         widest = int(layout.time.bincount().max())
+        self._invariant = self._repeats()
         self.cost = len(steps) * (20 * size**3 + 8 * widest * size**2 + 3e6)
+        if self._invariant:
+            self.cost = math.log2(len(steps)) * (100 * size**3 + 3e7) + 100 * len(steps) * size**2
         self.memory = len(steps) * (16 * size**2 + (16 if self._on_knots else 4) * widest * size)
 
     def gram(self, vectors: Tensor) -> GramEvaluator:
-        copies, count = vectors.shape[1:3]
+        copies = vectors.shape[1]
         columns = self._by_period(vectors.flatten(1, 2))
+        if self._invariant:
+            return self._invariant_gram(columns, copies)
         uniform = not self._on_knots and self.system.noise_by in (None, "time")
         products = self._products(self._constant_design, columns, 1.0) if uniform else None
 
@@ -80,8 +91,8 @@ class Kalman(Exact):
             else:
                 precision, pull, total = (part * noise[:, :, :1, None].reciprocal() for part in products)
             logdet, explained = kalman.kalman_gram(transition, innovation, precision, pull)
-            inner = (total.sum(1) - explained).unflatten(2, (copies, count)).unflatten(1, (copies, count))
-            return Gram(logdet + (noise.log() * self._real).sum((1, 2)), inner.diagonal(0, 1, 3).sum(-1))
+            inner = over_copies(total.sum(1) - explained, copies)
+            return Gram(logdet + (noise.log() * self._real).sum((1, 2)), inner)
 
         return evaluate
 
@@ -98,6 +109,39 @@ class Kalman(Exact):
             return ((columns - design @ smoothed) / noise[..., None])[:, self._real][:, restore].mT
 
         return Factor(values, solve)
+
+    def _repeats(self) -> bool:
+        """Whether every period after the first has the same system and the same rows."""
+        rows, count, weight = self._layout, len(self._steps), self.system.noise_weight
+        if count < _LEAST_DOUBLED or self._on_knots or self.system.noise_by not in (None, "site"):
+            return False
+        if len(rows) != count * self._rows.shape[1] or any(
+            term.mixing.by_period or term.propagation for term in self._terms
+        ):
+            return False
+        by_row = [rows.site, *rows.covariates.values(), *([] if weight is None else [weight])]
+        return all((x == x[:1]).all() for x in [self._steps.diff(), *(part[self._rows] for part in by_row)])
+
+    def _invariant_gram(self, columns: Tensor, copies: int) -> GramEvaluator:
+        opening = Kalman(self.system.take(self._rows[:2].flatten()))
+
+        def evaluate(values: Values) -> Gram:
+            transition, innovation, design, noise = opening._assemble(values)
+            move = torch.ones_like(innovation[:, 1, 0]) if transition is None else transition[:, 1]
+            weighted, weights = (design[:, 0] / noise[:, 0, :, None]).mT, noise[:, :1, :, None].reciprocal()
+            logdet, explained = invariant_gram(
+                move if move.dim() == 3 else move.diag_embed(),
+                innovation[:, 0],
+                innovation[:, 1],
+                weighted @ design[:, 0],
+                torch.einsum("bkr,btrc->btkc", weighted, columns),
+            )
+            total = (columns * weights).flatten(1, 2).mT @ columns.flatten(1, 2)
+            return Gram(
+                logdet + len(self._steps) * noise[:, 0].log().sum(1), over_copies(total - explained, copies)
+            )
+
+        return evaluate
 
     def _products(
         self, design: Tensor, columns: Tensor, weights: Tensor | float

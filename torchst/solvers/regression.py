@@ -1,6 +1,7 @@
 """Regression coefficients, integrated out on top of any solver by Woodbury's identity."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -8,7 +9,7 @@ from torch import Tensor
 
 from torchst.kernels.parameter import Values
 from torchst.linalg.dense import cholesky, cholesky_logdet, standard_normal
-from torchst.solvers.base import GramEvaluator, Solver
+from torchst.solvers.base import GramEvaluator
 
 
 class Coefficients(NamedTuple):
@@ -32,9 +33,15 @@ class Regression:
     """
 
     def __init__(
-        self, solver: Solver, y: Tensor, x: Tensor, mean: Tensor, sd: Tensor, typical: Tensor
+        self,
+        gram: Callable[[Tensor], GramEvaluator],
+        y: Tensor,
+        x: Tensor,
+        mean: Tensor,
+        sd: Tensor,
+        typical: Tensor,
     ) -> None:
-        self._solver, self._mean, self._sd = solver, mean, sd
+        self._gram_of, self._mean, self._sd = gram, mean, sd
         basis, upper = torch.linalg.qr(x * sd)
         centred = y - x @ mean
         self._fitted = basis.mT @ (centred - typical)
@@ -79,7 +86,7 @@ class Regression:
     def _gram(self, shift: Tensor | None) -> GramEvaluator:
         if shift is not None:
             rest = self._vectors[1:].expand(len(shift), -1, -1)
-            return self._solver.gram(torch.cat([(self._vectors[0] - shift)[:, None], rest], dim=1)[:, None])
+            return self._gram_of(torch.cat([(self._vectors[0] - shift)[:, None], rest], dim=1)[:, None])
         if self._unshifted is None:
-            self._unshifted = self._solver.gram(self._vectors[None, None])
+            self._unshifted = self._gram_of(self._vectors[None, None])
         return self._unshifted

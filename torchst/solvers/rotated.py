@@ -18,7 +18,7 @@ from torch.autograd.function import once_differentiable
 from torchst.data.layout import Layout
 from torchst.kernels.evaluate import Evaluator
 from torchst.kernels.parameter import Values
-from torchst.linalg.dense import Gram, cholesky, cholesky_logdet, cholesky_solve
+from torchst.linalg.dense import Gram, cholesky, cholesky_logdet, cholesky_solve, over_copies
 from torchst.linalg.series import all_pairs, own_pairs
 from torchst.solvers.base import GramEvaluator
 from torchst.solvers.grid import OnGrid
@@ -63,7 +63,7 @@ class Rotated(OnGrid):
                 own, lower = copies * count, cholesky(inner[:, copies * count :, copies * count :])
                 half = torch.linalg.solve_triangular(lower, inner[:, own:, :own], upper=False)
                 logdet, inner = logdet + cholesky_logdet(lower), inner[:, :own, :own] - half.mT @ half
-            return Gram(logdet, inner.view(-1, copies, count, copies, count).diagonal(0, 1, 3).sum(-1))
+            return Gram(logdet, over_copies(inner, copies))
 
         return evaluate
 

@@ -1,29 +1,39 @@
 """The Vecchia solver: each row is conditioned on its nearest earlier rows."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import torch
+from scipy.spatial import KDTree
 from torch import Tensor
+from torch.nn.functional import pad
 from torch.utils.checkpoint import checkpoint
 
 from torchst.data.layout import Layout
 from torchst.errors import SolverError
 from torchst.kernels.evaluate import Evaluator
 from torchst.kernels.parameter import Values
-from torchst.linalg.conditional import last_given_rest, pad_with_identity
+from torchst.linalg.conditional import last_given_rest
 from torchst.linalg.dense import Gram
 from torchst.solvers import neighbours
-from torchst.solvers.base import Approximate, GramEvaluator, Unsupported
-from torchst.solvers.kriging import BUDGET, Kriging
+from torchst.solvers.base import PILOT_ROWS, PILOT_STRIDE, Approximate, GramEvaluator, Unsupported, scaled
+from torchst.solvers.kriging import Kriging
 from torchst.solvers.local import Blocks, LocalKriging, groups
 from torchst.solvers.system import System
 from torchst.solvers.term import Term
 
-# Entries of the matrices in one pass, and in all passes whose distances and graphs stay in memory.
+# Entries of the matrices in one pass.
 _PASS_SIZE = 2**19
-_KEPT_SIZE = BUDGET
+
+
+class _Pass(NamedTuple):
+    """Some rows, each after its neighbours, (G, k). Their matrices are the `slots` (G k k,) of a `table`."""
+
+    rows: Tensor
+    table: Evaluator
+    slots: Tensor
 
 
 class Vecchia(Approximate):
@@ -43,30 +53,21 @@ class Vecchia(Approximate):
         if speed is not None and not (isinstance(speed, int | float) and 0 < speed < np.inf):
             raise SolverError(f"The vecchia solver's speed must be a positive number, not {speed!r}.")
         self._given_speed, self._count = speed, min(order, len(system.layout))
+        self.has_pilot = len(system.layout) >= PILOT_ROWS
         self._entries = len(system.layout) * (self._count + 1) ** 2
         self.cost = self._entries * (self._count + 1000 * len(system.terms))
-        self.memory = 10 * min(self._entries, _KEPT_SIZE) + 4 * len(system.layout) * self._count
+        self.memory = (1 + len(system.terms) / 2) * self._entries + 10 * min(self._entries, _PASS_SIZE)
 
     @property
     def options(self) -> dict[str, float]:
         return super().options | {"speed": self._speed}
 
     def gram(self, vectors: Tensor) -> GramEvaluator:
-        def one_pass(index: Tensor, matrix: Callable[[], Evaluator], values: Values) -> tuple[Tensor, Tensor]:
-            covariance = pad_with_identity(matrix()(values), index >= 0)
-            local = (vectors.flatten(1, 2)[..., index] * (index >= 0)).transpose(1, 2)
-            residual, variance = last_given_rest(covariance, local)
-            white = (residual * variance.rsqrt()[..., None]).reshape(len(residual), -1, vectors.shape[2])
-            return variance.log().sum(1), white.mT @ white
+        return _gram(vectors, self._passes)
 
-        def evaluate(values: Values) -> Gram:
-            if self._entries > _KEPT_SIZE and torch.is_grad_enabled():
-                parts = [checkpoint(one_pass, *one, values, use_reentrant=False) for one in self._passes]
-            else:
-                parts = [one_pass(*one, values) for one in self._passes]
-            return Gram(*(torch.stack(part).sum(0) for part in zip(*parts, strict=True)))
-
-        return evaluate
+    def pilot_gram(self, vectors: Tensor) -> GramEvaluator:
+        some = self._passes[PILOT_STRIDE // 2 :: PILOT_STRIDE] or self._passes
+        return scaled(_gram(vectors, some), len(self.system.layout) / sum(len(one.rows) for one in some))
 
     def kriging(self, terms: Sequence[Term], rows: Layout) -> Kriging:
         def plan() -> Blocks:
@@ -94,21 +95,58 @@ class Vecchia(Approximate):
         return found
 
     @cached_property
-    def _passes(self) -> list[tuple[Tensor, Callable[[], Evaluator]]]:
-        """Each row after its neighbours, (G, order + 1), and what makes their covariances."""
+    def _passes(self) -> list[_Pass]:
         layout = self.system.layout
-        index = torch.cat(
-            [torch.tensor(self._earlier(layout), device=layout.device), layout.row_numbers[:, None]], 1
-        )
-        # Rows with padding go together, so that the other passes need no mask.
-        pieces = index[index.amin(1).clamp_max(0).argsort(stable=True)].split(
+        index = np.column_stack([self._earlier(layout), np.arange(len(layout))])
+        nearby = KDTree(neighbours.scaled_points(layout, self._speed)).indices
+        pieces = torch.tensor(index[nearby], device=layout.device).split(
             max(1, _PASS_SIZE // index.shape[1] ** 2)
         )
+        return list(map(self._pass, pieces))
 
-        def maker(piece: Tensor) -> Callable[[], Evaluator]:
-            if self._entries > _KEPT_SIZE:
-                return lambda: self.system.take(piece).matrix()
-            matrix = self.system.take(piece).matrix()
-            return lambda: matrix
+    def _pass(self, index: Tensor) -> _Pass:
+        """Nearby rows share most pairs of neighbours, so the kernel sees each pair once.
 
-        return [(piece, maker(piece)) for piece in pieces]
+        The table has the padding's 0 and 1, then the variances, then the covariances.
+        """
+        layout, side = self.system.layout, index.shape[1]
+        row, column = torch.tril_indices(side, side, device=index.device)
+        low, high = index[:, row].minimum(index[:, column]), index[:, row].maximum(index[:, column])
+        keys = torch.where(low < 0, (row == column).long() - 2, (high - low) * len(layout) + low)
+        pairs, slot = torch.cat([keys.new_tensor([-2, -1]), keys.flatten()]).unique(return_inverse=True)
+        slots = index.new_empty(len(index), side, side, dtype=torch.int32)
+        slots[:, row, column] = slots[:, column, row] = slot[2:].view_as(keys).int()
+        first, apart = pairs[2:, None] % len(layout), pairs[2:, None] // len(layout)
+        effects = [term.matrix(layout.take(first), layout.take(first + apart)) for term in self.system.terms]
+        own, padding, others = (
+            self.system.take(first[apart == 0]),
+            layout.times.new_tensor([0, 1]),
+            int(apart.count_nonzero()),
+        )
+
+        def table(values: Values) -> Tensor:
+            entries = sum(
+                (effect(values).flatten(1) for effect in effects), pad(own.noise(values), (0, others))
+            )
+            return torch.cat([padding.expand(len(entries), 2), entries], 1)
+
+        return _Pass(index, table, slots.flatten())
+
+
+def _gram(vectors: Tensor, passes: list[_Pass]) -> GramEvaluator:
+    def one_pass(index: Tensor, table: Evaluator, slots: Tensor, values: Values) -> tuple[Tensor, Tensor]:
+        # The kernel's tape would fill the memory, and is cheap to make again.
+        entries = checkpoint(table, values, use_reentrant=False, preserve_rng_state=False)
+        matrices = torch.stack([one.index_select(0, slots) for one in entries]).view(
+            -1, *index.shape, index.shape[1]
+        )
+        local = (vectors.flatten(1, 2)[..., index] * (index >= 0)).transpose(1, 2)
+        residual, variance = last_given_rest(matrices, local)
+        white = (residual * variance.rsqrt()[..., None]).reshape(len(residual), -1, vectors.shape[2])
+        return variance.log().sum(1), white.mT @ white
+
+    def evaluate(values: Values) -> Gram:
+        parts = [one_pass(*one, values) for one in passes]
+        return Gram(*(torch.stack(part).sum(0) for part in zip(*parts, strict=True)))
+
+    return evaluate
