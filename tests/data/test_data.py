@@ -76,6 +76,18 @@ def test_new_rows_are_encoded_like_the_fitted(formula):
     assert torch.allclose(found.encode(found.observed.rows.take(some))[0], found.matrix[some])
 
 
+@pytest.mark.parametrize(
+    "terms",
+    ["I(`a b` * center(`a b`))", "center(`a b`) + a_b", "center(`a b`) + center(`a-b`) + offset(`a b`)"],
+)
+def test_names_in_backticks_keep_what_their_transforms_learnt(terms):
+    frame = table().assign(**{"a b": lambda f: f.a, "a_b": lambda f: f.x, "a-b": lambda f: f.y})
+    plain = design("z ~ " + terms.replace("`a b`", "a").replace("`a-b`", "y"), frame).covariates
+    quoted = design(f"z ~ {terms}", frame).covariates
+    np.testing.assert_allclose(quoted.encode(frame[:3])[0], plain.encode(frame[:3])[0])
+    assert quoted.names[1] == terms.split(" + ")[0]
+
+
 def test_a_date_in_the_formula_is_a_trend_in_steps():
     frame = table(1, pd.date_range("2020-01-01", periods=3, freq="MS"))
     assert design("z ~ t", frame).matrix[:, 1].tolist() == [0, 1, 2]
@@ -144,6 +156,12 @@ def test_bad_roles(roles, message):
 def test_bad_formulas(formula, message):
     with pytest.raises(st.ModelError, match=message):
         st.Model(formula)
+
+
+@pytest.mark.parametrize("term", ["maximum(a, x, y)", "np.log(a, x)"])
+def test_a_spare_argument_is_not_ignored(term):
+    with pytest.raises(st.ModelError, match="argument"):
+        Formula(f"z ~ {term}")
 
 
 def test_copied_rows_get_a_warning():

@@ -31,6 +31,14 @@ def test_loo_matches_refitting(normal_mean):
     assert st.evaluate.loo(fit, draws=DRAWS).looic == pytest.approx(expected, abs=0.1)
 
 
+@pytest.mark.filterwarnings("ignore:.*(R-hat|ESS|diverged)")
+def test_loo_warns_when_repeated_draws_leave_no_tail():
+    model = st.Model("z ~ a", likelihood="student_t")
+    fit = model.fit(st.Data(table(), **ROLES), "hmc", chains=2, draws=4, warmup=10, progress=False)
+    with pytest.warns(st.ConvergenceWarning, match="PSIS-LOO is unreliable"):
+        assert np.isfinite(st.evaluate.loo(fit).looic)
+
+
 def test_dawid_sebastiani(normal_mean):
     fit, y, mean, variance = normal_mean
     expected = ((y - mean) ** 2 / (1 + variance) + np.log(1 + variance)).sum()

@@ -74,6 +74,18 @@ def test_hmc_reports_divergences_and_stays_where_the_density_exists():
     assert result.diagnostics["divergences"] == result.stats["diverging"].sum() > 0
 
 
+def test_a_scale_that_rounds_to_zero_is_rejected():
+    target = Target(lambda x: torch.distributions.Laplace(0, x[:, 0].exp()).log_prob(tensor(1)), tensor([0]))
+    assert target.values(tensor([[0], [-800]])).isfinite().tolist() == [True, False]
+
+
+@pytest.mark.parametrize("method", ["hmc", "nuts"])
+def test_samplers_keep_torchs_validation_setting(method, monkeypatch):
+    monkeypatch.setattr(torch.distributions.Distribution, "_validate_args", False)
+    run(method, log_gamma, chains=1, warmup=2, draws=4)
+    torch.distributions.Normal(0.0, -1.0)
+
+
 def test_one_failing_point_does_not_fail_its_batch():
     target = Target(lambda x: torch.linalg.cholesky(x[:, :, None]).sum((1, 2)), tensor([1]))
     values, gradients = target.values_and_gradients(tensor([[4], [-1]]))
@@ -91,6 +103,14 @@ def test_seeds_reproduce_and_leave_global_state_alone(method):
         assert {name: value.tolist() for name, value in pyro.get_param_store().items()} == {"loc": [1] * 7}
     assert torch.equal(first, again)
     assert not torch.equal(first, other)
+
+
+@pytest.mark.parametrize("method", ["svi", "nuts"])
+def test_a_callers_no_grad_changes_nothing(method):
+    options = {"steps": 5} if method == "svi" else {"chains": 1, "warmup": 2, "draws": 4}
+    expected = run(method, log_gamma, **options).points
+    with torch.no_grad():
+        assert torch.equal(run(method, log_gamma, **options).points, expected)
 
 
 def test_k_hat_tells_a_narrow_proposal_from_a_wide_one():

@@ -1,6 +1,8 @@
 import math
+import pickle
 
 import gpytorch
+import pyro
 import pytest
 import torch
 from gpytorch import kernels as stock
@@ -11,6 +13,7 @@ import torchst as st
 from tests.examples import ROLES, table, tensor
 from torchst import kernels as K
 from torchst.kernels.evaluate import is_stationary_in_time
+from torchst.kernels.introspect import slots
 from torchst.model import module_spec as spec
 
 TIMES = tensor([[1], [2], [4]])
@@ -59,6 +62,29 @@ def test_batch_shape():
     assert_close(kernel(x, diag=True), torch.ones(2, 40, dtype=torch.float64))
 
 
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda **batch: K.IID(**batch),
+        lambda **batch: K.Separable(K.Matern(), K.AR1(), **batch),
+        lambda **batch: K.Separable(K.Matern(**batch), K.AR1(**batch), **batch),
+        lambda **batch: K.Sum([K.Matern(**batch), K.Matern(0.5, **batch)], **batch),
+        lambda **batch: K.ProductSum(stock.RBFKernel(**batch), K.AR1()),
+        lambda **batch: K.Anisotropic(K.Matern(**batch)),
+        lambda **batch: K.Mapped(torch.nn.Identity(), K.Matern(), **batch),
+    ],
+)
+def test_a_member_of_a_batch(build):
+    kernel, x = build(batch_shape=torch.Size([2])).double(), tensor(table(3, 4)[["x", "y", "t"]])
+    for raw in kernel.parameters():
+        raw.data += torch.linspace(0, 1, raw.numel()).view_as(raw)
+    whole = kernel(x).to_dense()
+    assert whole.shape == (2, 12, 12)
+    assert_close(kernel(x, diag=True), whole.diagonal(0, -2, -1))
+    assert_close(kernel(x)[1].to_dense(), whole[1])
+    assert_close(kernel[1](x).to_dense(), whole[1])
+
+
 @pytest.mark.parametrize("order", [["site", "t"], ["t", "site"]])
 def test_separable_keeps_its_structure_in_a_stock_gp(order):
     frame = table(30, 30).sort_values(order)  # More rows than GPyTorch would just factorise.
@@ -80,6 +106,21 @@ def test_separable_keeps_its_structure_in_a_stock_gp(order):
     theirs = marginal.log_prob(y)
     assert_close(theirs, ours)
     assert_close(*(torch.autograd.grad(value, list(gp.parameters())) for value in (theirs, ours)))
+
+
+def test_products_of_structured_kernels_are_exact():
+    frame = table(12, 3)
+    x, data = tensor(frame[["x", "y", "t"]]), st.Data(frame, **ROLES)
+    one, two = K.Separable(K.Matern(0.5), K.AR1()), K.Separable(K.Matern(1.5), K.Matern())
+    first, second = one(x).to_dense(), two(x).to_dense()
+    kernel = (one + two) * one
+    params = {f"f.{slot.name}": slot.value for slot in slots(kernel)} | {"f.variance": 1, "noise.variance": 1}
+    expected = torch.distributions.MultivariateNormal(0 * x[:, 0], (first + second) * first + torch.eye(36))
+    # At this size, GPyTorch then takes the roots of low rank that it takes of large matrices.
+    with gpytorch.settings.max_cholesky_size(0), gpytorch.settings.max_root_decomposition_size(2):
+        assert_close((one * two)(x).to_dense(), first * second)
+        found = st.Model("z ~ 0", {"f": kernel}).log_likelihood(data, params)
+    assert_close(found, expected.log_prob(tensor(frame.z)))
 
 
 @pytest.mark.parametrize("time", [K.AR1, K.RandomWalk, K.IID, K.Constant, K.Matern, stock.RBFKernel])
@@ -115,12 +156,48 @@ def test_a_stock_gp_trains_and_predicts(time, shuffled):
     )
 
 
+@pytest.mark.parametrize(
+    ("wrap", "path"), [(stock.ScaleKernel, "base_kernel"), (lambda k: K.Sum([k, K.IID()]), "terms.0")]
+)
+def test_gpytorchs_fully_bayesian_route(wrap, path):
+    found = []
+    for matern in (K.Matern, stock.MaternKernel):
+        kernel = wrap(matern(lengthscale_prior=gpytorch.priors.GammaPrior(2.0, 1.0))).double()
+        site, value = f"{path}.lengthscale_prior", tensor([[1.5]]).requires_grad_()
+        with pyro.condition(data={site: value}):
+            (slope,) = torch.autograd.grad(kernel.pyro_sample_from_prior()(TIMES).to_dense().sum(), value)
+        kernel.pyro_load_from_samples({site: tensor([1, 2]).view(2, 1, 1)})
+        found.append((slope, kernel(TIMES).to_dense()))
+    assert_close(*found)
+
+
 @pytest.mark.parametrize("nu", [0.5, 1.5, 2.5, math.inf])
 def test_gradients_are_finite_at_distance_zero(nu):
     x, kernel = tensor([[0, 0], [0, 0], [1, 2]]).requires_grad_(), K.Matern(nu)
     assert all(
         g.isfinite().all() for g in torch.autograd.grad(kernel(x).to_dense().sum(), [x, *kernel.parameters()])
     )
+
+
+def test_a_kernel_that_cannot_batch_keeps_its_active_dims():
+    class Unbatched(stock.Kernel):
+        has_lengthscale = True
+
+        def forward(self, x1, x2, **params):
+            return (-torch.cdist(x1.view(len(x1), x1.shape[-1]), x2) / self.lengthscale).exp()
+
+    data, params = st.Data(table(), **ROLES), {"f.variance": 1, "f.lengthscale": 2, "noise.variance": 1}
+    found, expected = (
+        st.Model("z ~ 0", {"f": kernel}).log_likelihood(data, params)
+        for kernel in (Unbatched(active_dims=[0, 1]), K.Matern(0.5, active_dims=[0, 1]))
+    )
+    assert_close(found, expected)
+
+
+def test_a_kernel_with_several_outputs_is_refused():
+    model = st.Model("z ~ 0", {"f": stock.MultitaskKernel(stock.RBFKernel(), 2)})
+    with pytest.raises(st.ModelError, match="its matrix has the shape"):
+        model.fit(st.Data(table(), **ROLES), "map")
 
 
 def test_a_description_rebuilds_the_kernel():
@@ -130,6 +207,18 @@ def test_a_description_rebuilds_the_kernel():
     )
     assert_close(spec.build(spec.describe(kernel), allow_import=False)(x).to_dense(), kernel(x).to_dense())
     assert spec.describe(K.Separable(stock.RBFKernel(), K.AR1())) is None
+
+
+def test_a_constraints_initial_value_is_a_start():
+    kernel = K.Matern(lengthscale_constraint=gpytorch.constraints.GreaterThan(0.1, initial_value=50.0))
+    assert kernel.has_start("lengthscale")
+    assert kernel.lengthscale.item() == pytest.approx(50)
+
+
+def test_a_kernel_with_a_prior_can_be_pickled():
+    kernel = pickle.loads(pickle.dumps(K.AR1(rho_prior=gpytorch.priors.UniformPrior(0.7, 0.8))))
+    kernel.sample_from_prior("rho_prior")
+    assert 0.69 < kernel.rho < 0.81
 
 
 def test_stationarity_is_not_inherited_by_a_new_forward():

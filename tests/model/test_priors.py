@@ -99,6 +99,21 @@ def test_a_registered_prior_applies_unless_overridden(space):
     ) == pytest.approx(-2.3)
 
 
+@pytest.mark.parametrize(
+    "prior",
+    [
+        dist.LogNormal(0.0, 1.0),
+        dist.InverseGamma(2.0, 1.0),
+        gpytorch.priors.LogNormalPrior(0.0, 1.0),
+        dist.TransformedDistribution(dist.Uniform(1.0, 30.0), dist.transforms.ExpTransform().inv),
+    ],
+)
+def test_a_prior_may_have_been_used_before(prior):
+    expected = prior.log_prob(torch.tensor(2.3)).item()
+    model = examples.model(priors={"field.variance": prior})
+    assert prior_log_density(model, "field.variance", 2.3) == pytest.approx(expected, rel=1e-5)
+
+
 def test_one_prior_object_can_serve_two_parameters():
     prior = gpytorch.priors.GammaPrior(3.0, 2.0)
     kernel = K.Separable(*(gpytorch.kernels.RBFKernel(lengthscale_prior=prior) for _ in range(2)))
@@ -131,6 +146,12 @@ def test_fixed_parameters():
         .summary()
         .equals(examples.model().condition(data, PARAMS).summary())
     )
+
+
+def test_a_fixed_value_may_be_any_array():
+    values = np.array([2.0, 1.0])[::-1]
+    values.flags.writeable = False
+    assert examples.model(priors={"noise.variance": values}).priors["noise.variance"].tolist() == [1, 2]
 
 
 def test_a_coefficient_whose_prior_is_not_normal_is_sampled():
@@ -185,10 +206,38 @@ def test_a_periodic_kernels_lengthscale_has_no_unit():
     assert seconds["f.time.lengthscale"] == pytest.approx(days["f.time.lengthscale"], rel=1e-3)
 
 
+def test_a_scale_kernels_own_active_dims_set_the_default_prior():
+    scale, rbf = gpytorch.kernels.ScaleKernel, gpytorch.kernels.RBFKernel
+    outer, inner = (
+        st.Model("z ~ 1", {"f": kernel}).objective(st.Data(table(), **ROLES)).params
+        for kernel in (scale(rbf(), active_dims=[2]), scale(rbf(active_dims=[2])))
+    )
+    assert_close(outer, inner)
+
+
 def test_a_transformed_prior_keeps_its_support():
     prior = dist.TransformedDistribution(dist.Exponential(0.01), dist.transforms.AffineTransform(100.0, 1.0))
     fit = examples.model(priors={"field.space.lengthscale": prior}).fit(examples.simulated(), "map")
     assert fit.params["field.space.lengthscale"] > 100
+
+
+@pytest.mark.parametrize(
+    ("prior", "ends"),
+    [
+        (gpytorch.priors.UniformPrior(2.0, 3.0, transform=torch.log), np.exp([2, 3])),
+        (
+            dist.MixtureSameFamily(
+                dist.Categorical(tensor([1, 1])), dist.Uniform(tensor([5, 6]), tensor([8, 9]))
+            ),
+            [5, 9],
+        ),
+    ],
+)
+def test_priors_whose_stated_support_is_not_the_parameters(prior, ends):
+    model = st.Model("z ~ 1", priors={"noise.variance": prior}).pyro_model(st.Data(table(), **ROLES))
+    site = pyro.poutine.trace(model).get_trace().nodes["noise.variance"]
+    np.testing.assert_allclose([site["fn"].lower, site["fn"].upper], ends)
+    assert site["fn"].log_prob(site["value"]).isfinite()
 
 
 def test_a_stock_kernels_variance_is_not_the_effects():

@@ -130,6 +130,17 @@ def test_files_that_are_not_fits(saved):
         st.load(saved.with_name("absent.nc"))
 
 
+@pytest.mark.parametrize("by", ["region", "draw", "coefficient", "lab/kit"])
+def test_axes_of_one_name_keep_their_own_labels(tmp_path, by):
+    frame = table(4, 5).assign(**{by: lambda f: np.where(f.t < 2, "p", "q")})
+    graph = st.Graph.from_edges([("s000", "s001"), ("s001", "s002"), ("s002", "s003")])
+    effects = {"f": K.Separable(K.AdaptiveCAR(), K.IID())}
+    model = st.Model("z ~ 1", effects, st.likelihoods.Gaussian(by=by))
+    params = {"f.variance": 1, "f.space.alpha": 0.5, "f.space.scale": 1, "noise.variance": [1, 2]}
+    model.condition(st.Data(frame, time="t", site="site", graph=graph), params).save(tmp_path / "fit.nc")
+    assert st.load(tmp_path / "fit.nc").summary().loc["noise.variance[q]", "mean"] == 2
+
+
 def test_pandas_own_types_survive(tmp_path):
     frame = table(
         times=pd.date_range("2020-01-28", periods=7, tz=timezone(timedelta(hours=2), "CEST")), missing=2

@@ -1,12 +1,15 @@
 """Design matrices and offsets."""
 
+import re
 import warnings
 from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from formulaic import SimpleFormula
 from formulaic.errors import DataMismatchWarning, FormulaicError
+from formulaic.parser.types import Factor, Term
 
 from torchst.data.columns import (
     label,
@@ -36,8 +39,11 @@ class Covariates:
         self._formula, self._label_columns = formula, label_columns
         self._require(frame)
         self._levels = {name: self._find_levels(frame[name]) for name in formula.columns}
-        table = self._evaluate(formula.terms, frame)
-        self._spec = table.model_spec
+        # formulaic's own stand-ins for names in backticks may clash or be random, and it files what
+        # scale() or bs() learnt under them. So other rows would be scaled by themselves.
+        self._aliases = {f"`{name}`": f"_torchst_{place}_" for place, name in enumerate(formula.columns)}
+        terms = SimpleFormula([Term(map(self._aliased, term.factors)) for term in formula.terms])
+        table, self._spec = self._evaluate(terms, frame)
         self.names = [str(name) for name in table.columns if name not in formula.offsets]
         self.matrix, self.offset = self._split(table, frame)
 
@@ -48,7 +54,7 @@ class Covariates:
     def encode(self, frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
         """The design matrix (M, p) and offset (M,) of other rows."""
         self._require(frame)
-        return self._split(self._evaluate(self._spec, frame), frame)
+        return self._split(self._evaluate(self._spec, frame)[0], frame)
 
     def require_full_rank(self) -> None:
         """Refuse collinear columns, and name them."""
@@ -88,7 +94,19 @@ class Covariates:
             return None
         return levels
 
-    def _evaluate(self, source: Any, frame: pd.DataFrame) -> pd.DataFrame:
+    def _aliased(self, factor: Factor) -> Factor:
+        if factor.eval_method.value != "python":
+            return factor
+        expression = re.sub(r"`[^`]*`", lambda found: self._aliases.get(found[0], found[0]), factor.expr)
+        return Factor(expression, eval_method="python")
+
+    def _restored(self, text: str) -> str:
+        for quoted, alias in self._aliases.items():
+            text = text.replace(alias, quoted)
+        return text
+
+    def _evaluate(self, source: Any, frame: pd.DataFrame) -> tuple[pd.DataFrame, Any]:
+        """The columns of a formula or of a fitted specification, and that specification."""
         table = pd.DataFrame(index=pd.RangeIndex(len(frame)))
         for name, levels in self._levels.items():
             if levels is None:
@@ -102,13 +120,16 @@ class Covariates:
                 f"Known levels: {listing(levels)}.",
             )
             table[name] = pd.Categorical.from_codes(codes, levels)
+        table = pd.concat([table, table.set_axis(list(self._aliases.values()), axis=1)], axis=1)
         try:
             with warnings.catch_warnings(), np.errstate(all="ignore"):
                 warnings.simplefilter("error", DataMismatchWarning)
-                options = {"na_action": "ignore"} if source is self._formula.terms else {}
-                return source.get_model_matrix(table, context=CONTEXT, **options)
+                options = {"na_action": "ignore"} if isinstance(source, SimpleFormula) else {}
+                found = source.get_model_matrix(table, context=CONTEXT, **options)
         except (FormulaicError, DataMismatchWarning, ValueError, TypeError, IndexError) as error:
-            raise DataError(f"Cannot evaluate the formula {self._formula.text!r}: {error}") from error
+            reason = self._restored(str(error))
+            raise DataError(f"Cannot evaluate the formula {self._formula.text!r}: {reason}") from error
+        return found.rename(columns=self._restored), found.model_spec
 
     def _split(self, table: pd.DataFrame, frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
         if table.shape[1] == 0:

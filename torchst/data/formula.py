@@ -88,6 +88,10 @@ class Terms:
             function = ast.unparse(node.func)
             if function not in _FUNCTIONS:
                 raise ModelError(unknown("function in the formula:", function, _FUNCTIONS))
+            # NumPy would take a further argument as the place to write its result.
+            count = 2 if function.endswith(("maximum", "minimum")) else 1
+            if function.removeprefix("np.") in _MATHS and len(node.args) > count:
+                raise ModelError(f"{function} takes {count} argument{'s' * (count > 1)} in a formula.")
             for place, argument in enumerate([*node.args, *(named.value for named in node.keywords)]):
                 if not (function == "C" and place and ast.unparse(argument) in _CONTRASTS):
                     self._read_node(argument, quoted, categorical=function == "C")

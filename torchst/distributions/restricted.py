@@ -10,8 +10,10 @@ from torch import Tensor
 from torch.distributions import (
     ComposeTransform,
     Distribution,
+    ExpTransform,
     Independent,
     IndependentTransform,
+    MixtureSameFamily,
     Transform,
     TransformedDistribution,
     biject_to,
@@ -23,6 +25,7 @@ from torchst.errors import ModelError
 from torchst.kernels.parameter import Covariances, Domain, Parameter, as_double, double
 
 _REJECTION_ROUNDS = 2000
+_INVERSE = type(ExpTransform().inv)
 
 
 class Restricted(TorchDistribution):
@@ -94,6 +97,7 @@ class Restricted(TorchDistribution):
         draws = self.lower.new_full(shape, math.nan)
         for _ in range(_REJECTION_ROUNDS):
             fresh = self.base.sample((shape.numel() // self._base_shape.numel(),)).reshape(shape).to(draws)
+            fresh = fresh.exp() if _is_of_logarithm(self.base) else fresh
             draws = torch.where(draws.isnan() & (fresh > self.lower) & (fresh < self.upper), fresh, draws)
             if not draws.isnan().any():
                 return draws
@@ -107,10 +111,23 @@ def _is_transformed(prior: Distribution) -> TypeGuard[TransformedDistribution]:
     return type(prior).__name__ == "TransformedDistribution"
 
 
+def _is_of_logarithm(prior: Distribution) -> bool:
+    """A GPyTorch prior applies its `transform` in log_prob, but not to its support or its draws."""
+    return getattr(prior, "_transform", None) is torch.log
+
+
 def support_of(prior: Distribution) -> Domain:
     """The interval on which a distribution has mass."""
     if isinstance(prior, Independent):
         return support_of(prior.base_dist)
+    if isinstance(prior, MixtureSameFamily) and not prior.event_shape:
+        # torch reports each component's own bounds.
+        each, shape = support_of(prior.component_distribution), prior.component_distribution.batch_shape
+        lower, upper = as_double(each.lower), as_double(each.upper)
+        return Domain(
+            lower.expand(shape).amin(-1) if lower.dim() else lower,
+            upper.expand(shape).amax(-1) if upper.dim() else upper,
+        )
     own = getattr(prior.support, "base_constraint", prior.support)
     if own is None or own.is_discrete or own.event_dim:
         raise ModelError(f"must be continuous on an interval, not {prior}.")
@@ -118,6 +135,8 @@ def support_of(prior: Distribution) -> Domain:
         as_double(getattr(own, name, far))
         for name, far in (("lower_bound", -math.inf), ("upper_bound", math.inf))
     ]
+    if _is_of_logarithm(prior):
+        ends = [end.exp() for end in ends]
     if _is_transformed(prior):
         # torch reports only the last transform's codomain.
         inner = support_of(prior.base_dist)
@@ -141,8 +160,10 @@ def _converted(item: Any, device: torch.device) -> Any:
     if isinstance(item, torch.nn.Module):
         item = copy.deepcopy(item).to(device, torch.float64)
     clone = copy.copy(item)
+    state = dict(vars(item))
     # A transform's `_inv` is a cache that points back at it, except in an inverse transform.
-    state = {key: value for key, value in vars(item).items() if key != "_inv" or isinstance(value, Transform)}
+    if isinstance(item, Transform) and not isinstance(item, _INVERSE):
+        state["_inv"] = None
     vars(clone).update({key: _converted(value, device) for key, value in state.items()})
     if isinstance(clone, Distribution):
         clone._validate_args = False

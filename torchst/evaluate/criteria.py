@@ -10,13 +10,12 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 import torch
-from arviz_stats.base import array_stats
 from scipy.special import logsumexp
 from torch import Tensor
 from torch.distributions import Normal
 
 from torchst.errors import ConvergenceWarning, ModelError, check_count, warn
-from torchst.inference.importance import LEAST_DRAWS
+from torchst.inference.importance import LEAST_DRAWS, pareto_smoothed
 from torchst.inference.target import Run
 from torchst.kernels.parameter import Values, scoped
 from torchst.model import Fit
@@ -84,8 +83,8 @@ def loo(fit: Fit, *, draws: int = DEFAULT_DRAWS, seed: int = 0) -> pd.Series:
     densities = pointwise_log_likelihood(fit, draws=draws, seed=seed).T
     varies = np.ptp(densities, axis=1) > 1e-9
     log_weights, k_hat = np.zeros_like(densities), np.zeros(len(densities))
-    if varies.any():
-        log_weights[varies], k_hat[varies] = array_stats.psislw(densities[varies])
+    for row in np.flatnonzero(varies):
+        log_weights[row], k_hat[row] = pareto_smoothed(densities[row])
     each = logsumexp(densities + log_weights, axis=1) - logsumexp(log_weights, axis=1)
     unreliable = int((~(k_hat <= 0.7)).sum())
     if unreliable:

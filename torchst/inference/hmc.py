@@ -15,7 +15,7 @@ from torchst.inference import hamiltonian
 from torchst.inference.adaptation import MassMatrix, PathLength, StepSize
 from torchst.inference.groups import check_groups, in_groups
 from torchst.inference.mode import sampler_start
-from torchst.inference.target import Result, Run, Target
+from torchst.inference.target import Result, Run, Target, unvalidated
 from torchst.linalg.dense import standard_normal
 
 _EARLY_STEPS = 24
@@ -67,7 +67,7 @@ def fit_hmc(
         max_steps,
         min_path,
     )
-    with run.bar(f"hmc, {chains} chains", warmup + draws) as bar:
+    with run.bar(f"hmc, {chains} chains", warmup + draws) as bar, unvalidated():
         mcmc = MCMC(kernel, draws, warmup, disable_progbar=True, hook_fn=lambda *_: bar.update())
         mcmc.run()
     stats = {name: torch.stack(rows, dim=1) for name, rows in kernel.stats.items()}

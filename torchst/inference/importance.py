@@ -1,6 +1,7 @@
 """Pareto-smoothed importance weights."""
 
 import math
+from contextlib import suppress
 
 import numpy as np
 import torch
@@ -12,6 +13,15 @@ from torchst.errors import NumericalError
 LEAST_DRAWS = 100
 
 
+def pareto_smoothed(log_likelihoods: np.ndarray) -> tuple[np.ndarray, float]:
+    """Log weights (S,) and k-hat. Repeated draws can leave no tail to fit: then raw weights, and infinity."""
+    with suppress(ValueError), np.errstate(all="ignore"):
+        smoothed, k_hat = array_stats.psislw(log_likelihoods)
+        if np.isfinite(smoothed.max()):
+            return smoothed, float(k_hat)
+    return -log_likelihoods, math.inf
+
+
 def smoothed_weights(log_ratios: Tensor) -> tuple[Tensor, float]:
     """Weights (S,) that sum to one, and the Pareto k-hat of their tail, from log target / proposal."""
     usable = log_ratios.isfinite()
@@ -21,7 +31,7 @@ def smoothed_weights(log_ratios: Tensor) -> tuple[Tensor, float]:
     if np.ptp(ratios) < 1e-6:  # An exact proposal has no tail to fit.
         return usable.to(log_ratios) / usable.sum(), -math.inf
     # ArviZ takes log likelihoods, which are the negatives of its ratios.
-    smoothed, k_hat = array_stats.psislw(ratios.max() - ratios)
+    smoothed, k_hat = pareto_smoothed(ratios.max() - ratios)
     weights = torch.zeros_like(log_ratios)
     weights[usable] = log_ratios.new_tensor(smoothed).softmax(0)
     return weights, float(k_hat)

@@ -16,7 +16,7 @@ from torchst.inference.groups import check_groups, in_groups
 from torchst.inference.hmc import check_sampler_options, dispersed_starts
 from torchst.inference.importance import LEAST_DRAWS, smoothed_weights
 from torchst.inference.mode import sampler_start
-from torchst.inference.target import Result, Run, Target, seeded_from
+from torchst.inference.target import Result, Run, Target, seeded_from, unvalidated
 
 # Above this dimension, a warm-up has too few draws to estimate a full mass matrix.
 _FULL_MASS_LIMIT = 30
@@ -47,7 +47,7 @@ def fit_nuts(
     def potential(sites: dict[str, Tensor]) -> Tensor:
         return -white.differentiable(sites["point"][None])[0]
 
-    with _isolated(run), run.bar(f"nuts, {chains} chains", chains * (warmup + draws)) as bar:
+    with _isolated(run), run.bar(f"nuts, {chains} chains", chains * (warmup + draws)) as bar, unvalidated():
         for chain, start in enumerate(dispersed_starts(white, chains, run.generator)):
             kernel = NUTS(
                 potential_fn=potential,
@@ -134,5 +134,6 @@ def _isolated(run: Run) -> Iterator[None]:
     device = run.generator.device
     # Pyro makes some tensors on the default device, so that must be the target's.
     on_device = nullcontext() if torch.get_default_device() == device else device
-    with seeded_from(run.generator), pyro.get_param_store().scope(), on_device:
+    # Under a caller's no_grad, NUTS would fail and SVI would skip every update.
+    with seeded_from(run.generator), pyro.get_param_store().scope(), on_device, torch.enable_grad():
         yield

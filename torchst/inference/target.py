@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.distributions import Distribution
 from tqdm.auto import tqdm
 
 from torchst.errors import NumericalError, check_count
@@ -81,7 +82,7 @@ class Target:
     def _evaluate(self, points: Tensor, with_gradient: bool) -> tuple[Tensor, Tensor]:
         points = points.detach().requires_grad_(with_gradient)
         try:
-            with torch.set_grad_enabled(with_gradient):
+            with torch.set_grad_enabled(with_gradient), unvalidated():
                 values = self.log_density(points)
                 gradients = (
                     torch.autograd.grad(values.sum(), points)[0]
@@ -126,6 +127,21 @@ class Run:
         """A progress bar that shows after `delay` seconds, and updates rarely when it goes to a log."""
         interval = 0.2 if sys.stderr.isatty() or "ipykernel" in sys.modules else 10
         return tqdm(desc=label, total=total, disable=not self.progress, mininterval=interval, delay=delay)
+
+
+@contextmanager
+def unvalidated() -> Iterator[None]:
+    """Switch off torch's checks of distributions, and put back the caller's setting afterwards.
+
+    A search may try a point where a scale rounds to zero, which should be rejected and not raise. Pyro's
+    MCMC switches them off too, but then puts back its own setting and not torch's.
+    """
+    before = Distribution._validate_args  # There is no public way to read it.
+    Distribution.set_default_validate_args(False)
+    try:
+        yield
+    finally:
+        Distribution.set_default_validate_args(before)
 
 
 @contextmanager

@@ -1,11 +1,12 @@
 """The base class of the built-in kernels."""
 
+import copy
 from collections.abc import Callable
 from typing import Any
 
 import gpytorch
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.distributions import Distribution
 
 from torchst.errors import ModelError
@@ -58,6 +59,30 @@ class Builtin(Declared, gpytorch.kernels.Kernel):
         value = getattr(self, name).to(like)
         return value[..., 0] if diag else value
 
+    def batched(self, result: Tensor, diag: bool) -> Tensor:
+        """A result with the axes of `batch_shape`, which no parameter may have given it."""
+        return result.expand(torch.broadcast_shapes(result.shape, (*self.batch_shape, *(1,) * (2 - diag))))
+
+    def __getitem__(self, index: Any) -> "Builtin":
+        # GPyTorch's own needs every kernel to have parameters, all with the whole batch and none in a list.
+        batch = self.batch_shape
+        if not batch:
+            return self
+        new, shape = copy.deepcopy(self), torch.empty(batch, device="cpu")[index].shape
+
+        def picked(part: Any) -> Any:
+            return part.expand_batch(batch)[index] if part.batch_shape else part
+
+        new.batch_shape = shape
+        for raw in new.parameters(recurse=False):
+            raw.data = raw.data.expand(*batch, *raw.shape[-2:])[index].clone()
+        for name, child in list(new.named_children()):
+            if isinstance(child, gpytorch.kernels.Kernel):
+                setattr(new, name, picked(child))
+            elif isinstance(child, nn.ModuleList):
+                setattr(new, name, nn.ModuleList(map(picked, child)))
+        return new
+
 
 class Correlation(Builtin):
     """A kernel that is a formula in distances and lags, which a fit computes only once."""
@@ -74,8 +99,7 @@ class Correlation(Builtin):
             raise ModelError(f"{type(self).__name__} does not take last_dim_is_batch.")
         values = {name: self.scalar(name, x1, diag=False) for name in self.domains}
         if not diag:
-            matrix = self.prepare(x1, x2)(**values)
-            return matrix.expand(torch.broadcast_shapes(matrix.shape, (*self.batch_shape, 1, 1)))
+            return self.batched(self.prepare(x1, x2)(**values), diag)
         values = {name: value.unsqueeze(-1) for name, value in values.items()}
         diagonal = self.prepare(x1.unsqueeze(-2), x2.unsqueeze(-2))(**values)[..., 0, 0]
-        return diagonal.expand(torch.broadcast_shapes(diagonal.shape, (*self.batch_shape, 1)))
+        return self.batched(diagonal, diag)

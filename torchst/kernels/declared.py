@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Collection
+from functools import partial
 from typing import Any
 
 import gpytorch
 import torch
 from gpytorch.constraints import GreaterThan, Interval
+from gpytorch.module import RandomModuleMixin
 from torch import Tensor
 from torch.distributions import Distribution
 
@@ -43,7 +45,9 @@ class Declared(gpytorch.Module):
                     raise ModelError(
                         f"{name}_prior must come from gpytorch.priors. Pass others to the model's `priors`."
                     )
-                self.register_prior(f"{name}_prior", options[f"{name}_prior"], name)
+                # Given a name, GPyTorch would make local functions, which pickle refuses.
+                closures = partial(_get, name), partial(_set, name)
+                self.register_prior(f"{name}_prior", options[f"{name}_prior"], *closures)
 
     def inputs_of(self, child: str, x: Tensor) -> Tensor:
         """The columns of x that the named part sees."""
@@ -99,14 +103,19 @@ class Declared(gpytorch.Module):
 
     def __getattr__(self, name: str) -> Any:
         if name in self.__dict__.get("domains", ()):
-            raw, constraint = self._parameters[f"raw_{name}"], self._constraints.get(f"raw_{name}_constraint")
+            raw, constraint = getattr(self, f"raw_{name}"), self._constraints.get(f"raw_{name}_constraint")
             return raw if constraint is None else constraint.transform(raw)
         return super().__getattr__(name)
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name not in self.__dict__.get("domains", ()):
             return super().__setattr__(name, value)
-        raw, constraint = self._parameters[f"raw_{name}"], self._constraints.get(f"raw_{name}_constraint")
+        raw, constraint = getattr(self, f"raw_{name}"), self._constraints.get(f"raw_{name}_constraint")
+        # GPyTorch is setting a draw of Pyro's, which needs its gradient, or loading a batch of draws.
+        if isinstance(value, Tensor) and (isinstance(self, RandomModuleMixin) or not self._strict_init):
+            drawn = value if constraint is None else constraint.inverse_transform(value)
+            self.initialize(**{f"raw_{name}": drawn})
+            return
         label = f"{type(self).__name__}'s {name}"
         try:
             number = double(value, raw.device).detach().expand_as(raw)
@@ -136,10 +145,20 @@ class Declared(gpytorch.Module):
         if constraint is not None:
             self.register_constraint(f"raw_{name}", constraint)
         self.domains[name] = domain
+        if start is None and constraint is not None and constraint.initial_value is not None:
+            return  # Registering the constraint has set this start.
         if start is not None or domain.holds(placeholder):
             setattr(self, name, placeholder if start is None else start)
         if start is None:
             self._placeholders[name] = raw.clone()
+
+
+def _get(name: str, module: Declared) -> Tensor:
+    return getattr(module, name)
+
+
+def _set(name: str, module: Declared, value: Tensor) -> None:
+    module.initialize(**{name: value})
 
 
 def _constraint(domain: Domain) -> Interval:

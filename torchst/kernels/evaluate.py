@@ -4,13 +4,14 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
+from gpytorch import settings
 from gpytorch.kernels import AdditiveKernel, Kernel, ProductKernel, ScaleKernel
 from linear_operator import to_dense
 from torch import Tensor, nn
 
 from torchst.errors import ModelError, TorchstError
 from torchst.kernels.base import Correlation
-from torchst.kernels.introspect import slots
+from torchst.kernels.introspect import DenseProduct, slots
 from torchst.kernels.parameter import Values
 from torchst.kernels.separable import Separable
 
@@ -35,7 +36,7 @@ def is_stationary_in_time(kernel: Kernel) -> bool:
         for part in (child if isinstance(child, nn.ModuleList) else [child])
     )
     parts = [part for part in children if isinstance(part, Kernel)]
-    if author in (AdditiveKernel, ProductKernel, ScaleKernel):
+    if author in (AdditiveKernel, DenseProduct, ProductKernel, ScaleKernel):
         claim = True
     elif author.__module__.startswith("gpytorch."):
         claim = kernel.is_stationary
@@ -97,7 +98,12 @@ class _Dense(nn.Module):
         self.kernel = kernel
 
     def forward(self, x1: Tensor, x2: Tensor) -> Tensor:
-        return to_dense(self.kernel(x1, x2))
+        # Lazy evaluation also unsets `active_dims` while it runs, and for good if the kernel raises.
+        with settings.lazily_evaluate_kernels(False):
+            matrix = to_dense(self.kernel(x1, x2))
+        if matrix.shape != (shape := (*x1.shape[:-1], x2.shape[-2])):
+            raise RuntimeError(f"its matrix has the shape {tuple(matrix.shape)}, and not {shape}.")
+        return matrix
 
 
 class _Substituted:

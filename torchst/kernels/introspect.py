@@ -1,12 +1,14 @@
 """The parameters of any GPyTorch kernel, under the names and on the scale that users see."""
 
 import copy
+import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import gpytorch
 import torch
-from gpytorch.kernels import Kernel, PeriodicKernel, RFFKernel, ScaleKernel
+from gpytorch.kernels import Kernel, PeriodicKernel, ProductKernel, RFFKernel, ScaleKernel
+from linear_operator import to_dense
 from torch import Tensor, nn
 
 from torchst.data.graph import Graph
@@ -40,6 +42,13 @@ class Slot(NamedTuple):
         return value if self.constraint is None else self.constraint.inverse_transform(value)
 
 
+class DenseProduct(ProductKernel):
+    """GPyTorch multiplies structured matrices through their roots, which it jitters or cuts to a low rank."""
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Any:
+        return math.prod(to_dense(part(x1, x2, diag=diag, **params)) for part in self.kernels)
+
+
 def slots(kernel: nn.Module) -> Iterator[Slot]:
     """Every parameter of a kernel and its parts.
 
@@ -69,6 +78,8 @@ def adapted_copy(kernel: Kernel, x: Tensor, graph: Graph | None = None) -> Kerne
     for module, inputs in _walk(kernel, x):
         if isinstance(module, Declared):
             module.adapt(inputs)
+        elif type(module) is ProductKernel:
+            module.__class__ = DenseProduct
         elif isinstance(module, RFFKernel) and not hasattr(module, "randn_weights"):
             raise ModelError(
                 "Give RFFKernel its num_dims, so that it draws its features once and not for each fit."
@@ -129,13 +140,14 @@ def declared_priors(kernel: Kernel) -> dict[str, Any]:
     return priors | frozen
 
 
-def _walk(module: nn.Module, x: Tensor) -> Iterator[tuple[nn.Module, Tensor]]:
+def _walk(module: nn.Module, x: Tensor, selected: bool = False) -> Iterator[tuple[nn.Module, Tensor]]:
     """Each module with the columns of x that it sees."""
-    # ScaleKernel's active_dims are those of its base kernel, and apply once.
-    x = x if isinstance(module, ScaleKernel) else _select(module, x)
+    x = x if selected else _select(module, x)
     yield module, x
     for name, child in module.named_children():
-        yield from _walk(child, module.inputs_of(name, x) if isinstance(module, Declared) else x)
+        inputs = module.inputs_of(name, x) if isinstance(module, Declared) else x
+        # ScaleKernel has its base kernel's active_dims or else its own, and they apply once.
+        yield from _walk(child, inputs, selected=isinstance(module, ScaleKernel))
 
 
 def _select(module: nn.Module, x: Tensor) -> Tensor:

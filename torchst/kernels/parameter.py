@@ -30,6 +30,8 @@ def scoped(values: Values, prefix: str) -> dict[str, Tensor]:
 
 def double(value: object, device: torch.device | str = "cpu") -> Tensor:
     """A float64 tensor, whatever torch's default dtype and device are."""
+    # torch warns of a read-only array, such as pandas gives, and refuses a reversed one.
+    value = value.copy() if isinstance(value, np.ndarray) else value
     return torch.as_tensor(value, dtype=torch.float64, device=device)
 
 

@@ -57,9 +57,9 @@ class Separable(TwoFactors):
                 if run1 and run2:
                     outer = to_dense(slow(a1[..., ::run1, :], a2[..., ::run2, :]))
                     inner = to_dense(fast(b1[..., :run1, :], b2[..., :run2, :]))
-                    return _ScalableKronecker(outer, inner)
+                    return _ScalableKronecker(self.batched(outer, diag), inner)
         space, time = (to_dense(kernel(a, b, diag=diag)) for kernel, a, b in factors)
-        return space * time
+        return self.batched(space * time, diag)
 
 
 class _ScalableKronecker(KroneckerProductLinearOperator):
@@ -68,6 +68,10 @@ class _ScalableKronecker(KroneckerProductLinearOperator):
     def _mul_constant(self, other: Tensor) -> LinearOperator:
         first, *rest = self.linear_ops
         return type(self)(to_linear_operator(first.to_dense() * other[..., None, None]), *rest)
+
+    def _mul_matrix(self, other: Tensor | LinearOperator) -> LinearOperator:
+        # The inherited product goes through roots, which are approximate for a large or singular factor.
+        return to_linear_operator(self.to_dense() * to_dense(other))
 
 
 def _grid_run(slow: Tensor, fast: Tensor) -> int:

@@ -32,6 +32,12 @@ class Sum(Builtin):
     def settings(self) -> dict[str, Any]:
         return {"terms": list(self.terms)}
 
+    def to_random_module(self) -> Kernel:
+        # GPyTorch does not look inside a ModuleList, so the terms' draws would lose their gradients.
+        random = super().to_random_module()
+        random.terms = nn.ModuleList(term.to_random_module() for term in random.terms)
+        return random
+
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         weights = [self.scalar(name, x1, diag) for name in self.domains]
         first, *rest = (to_dense(term(x1, x2, diag=diag)) for term in self.terms)

@@ -27,7 +27,7 @@ class _Warped(Builtin):
         raise NotImplementedError
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
-        return to_dense(self.base(self.warp(x1), self.warp(x2), diag=diag))
+        return self.batched(to_dense(self.base(self.warp(x1), self.warp(x2), diag=diag)), diag)
 
 
 class Anisotropic(_Warped):

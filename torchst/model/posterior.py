@@ -24,15 +24,24 @@ def build_tree(
     design, draws = problem.design, len(beta) // chains
     counts = {"chain": np.arange(chains), "draw": np.arange(draws)}
 
-    def variable(value: Tensor, axes: Mapping[str, list[str]]) -> xr.DataArray:
+    taken: dict[str, list[str] | None] = dict.fromkeys([*_DRAW_AXES, "beta", *problem.parameters])
+
+    def dimension(name: str, axis: str, labels: list[str]) -> str:
+        """xarray joins the labels of axes that share a name, and a tree allows no slash in one."""
+        free = "/" not in axis and taken.setdefault(axis, labels) == labels
+        return axis if free else f"{name}_{axis.replace('/', '_')}"
+
+    def variable(name: str, value: Tensor, axes: Mapping[str, list[str]]) -> xr.DataArray:
+        axes = {dimension(name, axis, labels): labels for axis, labels in axes.items()}
         array = value.expand(len(beta), *value.shape[1:]).unflatten(0, (chains, draws)).cpu().numpy().copy()
         labels = {axis: np.array(names, dtype=object) for axis, names in axes.items()}
         return xr.DataArray(array, dims=(*_DRAW_AXES, *axes), coords=counts | labels)
 
-    variables = {"beta": variable(beta, {"coefficient": design.covariates.names})} if beta.shape[1] else {}
+    columns = design.covariates.names
+    variables = {"beta": variable("beta", beta, {"coefficient": columns})} if columns else {}
     for name, parameter in problem.parameters.items():
         if name not in problem.coefficient_names:
-            variables[name] = variable(values[name], parameter.axes)
+            variables[name] = variable(name, values[name], parameter.axes)
     about = {"inference_library": "torchst", "inference_library_version": __version__}
     groups = {"posterior": xr.Dataset(variables, attrs=about)}
     if problem.states:
