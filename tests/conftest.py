@@ -1,9 +1,11 @@
 import os
+from contextlib import contextmanager
 from pathlib import Path
 
 import matplotlib
 import pytest
 
+from torchst.inference.checkpoint import Journal
 from torchst.kernels import areal, precision
 from torchst.linalg import dissection
 
@@ -31,3 +33,22 @@ def large_maps(monkeypatch):
     monkeypatch.setattr(areal, "_MOST_COLUMNS", 1)
     monkeypatch.setattr(dissection, "_LEAF_SIZE", 2)
     precision.precision_of.cache_clear()
+
+
+@pytest.fixture
+def interrupt_at(monkeypatch):
+    """A context in which Ctrl-C arrives just after a sampler's given draw."""
+    record = Journal.record
+
+    @contextmanager
+    def interrupting(draw):
+        def recorded(journal, state, row):
+            record(journal, state, row)
+            if len(journal.rows) == draw:
+                raise KeyboardInterrupt
+
+        with monkeypatch.context() as patch:
+            patch.setattr(Journal, "record", recorded)
+            yield
+
+    return interrupting

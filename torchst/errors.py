@@ -4,6 +4,7 @@ import difflib
 import sys
 import warnings
 from collections.abc import Iterable
+from typing import Any
 
 
 class TorchstError(Exception):
@@ -36,6 +37,14 @@ class StorageError(TorchstError, OSError):
 
 class WorkerError(TorchstError, RuntimeError):
     """An executor or a cluster cannot run a task."""
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C during sampling. `fit` is the `Fit` of the draws so far."""
+
+    def __init__(self, fit: Any) -> None:
+        super().__init__("The draws so far are in this exception's `fit`; at a prompt, sys.last_value.fit.")
+        self.fit = fit
 
 
 class TorchstWarning(UserWarning):

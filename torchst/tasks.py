@@ -21,8 +21,15 @@ _CONNECTION_SECONDS = 10
 _ONE_AT_A_TIME = threading.Lock()
 
 
-def results(tasks: Iterable[Callable[[], T]], executor: Executor | None) -> Iterator[T]:
-    """Each task's result, in order. A worker's warnings and errors are raised here."""
+def results(
+    tasks: Iterable[Callable[[], T]],
+    executor: Executor | None,
+    failed: Callable[[Exception], T] | None = None,
+) -> Iterator[T]:
+    """Each task's result, in order. A worker's warnings and errors are raised here.
+
+    `failed` stands in for a task that an executor gives up on.
+    """
     if executor is None:
         yield from (task() for task in tasks)
         return
@@ -34,7 +41,12 @@ def results(tasks: Iterable[Callable[[], T]], executor: Executor | None) -> Iter
                 waiting.append(executor.submit(_run, _packed(task)))
             if not waiting:
                 return
-            found, caught = cloudpickle.loads(waiting.pop(0).result())
+            future = waiting.pop(0)
+            error = future.exception()
+            if failed and isinstance(error, Exception) and not isinstance(error, BrokenExecutor):
+                yield failed(error)
+                continue
+            found, caught = cloudpickle.loads(future.result())
             for warning in caught:
                 warnings.warn(warning, stacklevel=2)
             yield found

@@ -66,7 +66,7 @@ def run(job: tuple, threads: int, device: str) -> list[Row]:
 def table(rows: list[Row]) -> str:
     lines = ["| Work | torchst | Peer | Ratio | Target |", "|---|---|---|---|---|"]
     for row in rows:
-        ratio = "" if row.ratio is None else f"{row.ratio:,.{(row.ratio < 100) + (row.ratio < 10)}f}"
+        ratio = "" if row.ratio is None else f"{row.ratio:,.{int(row.ratio < 100) + int(row.ratio < 10)}f}"
         missed = row.ratio is not None and row.target and row.ratio < float(row.target)
         lines.append(
             f"| {row.work} | {row.torchst} | {row.peer} | {ratio} | {row.target}{', missed' * bool(missed)} |"

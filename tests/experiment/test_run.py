@@ -10,25 +10,10 @@ from typer.testing import CliRunner
 
 import torchst as st
 from tests import examples
+from tests.experiment.conftest import CONFIG
 from torchst.experiment.cli import app
 from torchst.experiment.runner import OUTPUTS
 
-CONFIG = """
-[data]
-path = "observations.csv"
-time = "t"
-site = "site"
-coords = ["x", "y"]
-holdout = "holdout"
-[model]
-formula = "z ~ a"
-[model.effects.field]
-kernel = "Separable"
-space = { kernel = "Matern", nu = 1.5 }
-time = { kernel = "AR1" }
-[inference]
-method = "map"
-"""
 PRIORS = """
 [model.priors]
 field.time.rho = { distribution = "Uniform", low = 0.9, high = 1 }
@@ -40,25 +25,6 @@ import gpytorch
 class Smooth(gpytorch.kernels.RBFKernel):
     pass
 """
-
-
-@pytest.fixture
-def frame():
-    frame = examples.simulated().frame
-    return frame.assign(holdout=((frame.index % 7 == 0) & frame.z.notna()).astype(int))
-
-
-@pytest.fixture
-def run(tmp_path, frame):
-    def run(*overrides, config=CONFIG, table=frame, out="out"):
-        table.to_csv(tmp_path / "observations.csv", index=False)
-        (tmp_path / "experiment.toml").write_text(config)
-        arguments = ["run", str(tmp_path / "experiment.toml"), "--out", str(tmp_path / out), "--quiet"]
-        return CliRunner().invoke(
-            app, [*arguments, *(f"--set={item}" for item in overrides)], catch_exceptions=False
-        )
-
-    return run
 
 
 def metrics(folder):

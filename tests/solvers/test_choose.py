@@ -32,8 +32,29 @@ def test_a_solver_that_does_not_apply_says_why():
 
 
 def test_a_job_beyond_the_memory_is_refused(monkeypatch):
-    monkeypatch.setattr(choose, "_memory_bytes", lambda: 1e4)
-    with pytest.raises(st.SolverError, match="dense solver needs about .* GB for 42 rows"):
+    monkeypatch.setattr(choose, "room", lambda device: 4e4)
+    with pytest.raises(
+        st.SolverError, match=r"dense solver needs about .* GB for 42 rows.*would fit: 'kronecker' \(exact"
+    ):
         examples.model().log_likelihood(
             st.Data(examples.table(), **examples.ROLES), examples.PARAMS, solver="dense"
         )
+
+
+def test_the_choice_passes_over_a_solver_that_would_not_fit(monkeypatch):
+    case = cases.additive()
+    system = case.model._bind(case.data, None, "cpu").system
+    first, second = sorted(choose.usable(system, exact=True), key=lambda solver: solver.cost)
+    monkeypatch.setattr(choose, "_fits", lambda solver: solver.name != first.name)
+    assert choose.choose_solver(system, None).name == second.name
+
+
+def test_draws_beyond_the_memory_are_refused_at_once():
+    with pytest.raises(st.ModelError, match=r"draws of 4 numbers need about [\d,]+ GB.*fewer draws"):
+        examples.model().fit(examples.simulated(), draws=10**12)
+
+
+def test_sampled_effects_beyond_the_memory_are_refused(monkeypatch):
+    monkeypatch.setattr("torchst.model.latent.room", lambda device: 1e4)
+    with pytest.raises(st.ModelError, match="Sampling these effects needs about .* GB"):
+        examples.model(likelihood="student_t").fit(examples.simulated())

@@ -1,15 +1,28 @@
-"""Tables as datasets that netCDF can hold without pickling."""
+"""netCDF files, and tables as datasets that they can hold without pickling."""
 
+import io
 import json
 from datetime import timezone
-from typing import Any
+from pathlib import Path
+from typing import Any, Final
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from torchst.data.columns import label
+from torchst.data.writing import whole_file
 from torchst.errors import StorageError
+
+ENGINE: Final = "h5netcdf"
+
+
+def write_netcdf(content: xr.Dataset | xr.DataTree, path: Path, overwrite: bool = False) -> None:
+    """It is made in memory, because HDF5 cannot recover from a full disk, and may crash the process."""
+    image = io.BytesIO()
+    content.to_netcdf(image, engine=ENGINE)
+    with whole_file(path.expanduser(), overwrite) as partial:
+        partial.write_bytes(image.getbuffer())
 
 
 def to_dataset(frame: pd.DataFrame) -> xr.Dataset:

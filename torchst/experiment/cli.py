@@ -82,12 +82,17 @@ def explore(
 @app.command()
 def run(
     config: Annotated[Path, typer.Argument(help="The experiment's TOML file.")],
-    out: Annotated[Path, typer.Option(help="The folder for the results. It must not hold a run yet.")],
+    out: Annotated[
+        Path, typer.Option(help="The folder for the results. It may hold a run only with --resume.")
+    ],
     overrides: Overrides = None,
     scheduler: Annotated[
         str | None,
         typer.Option(metavar="ADDRESS", help="A Dask scheduler for members, folds or groups of chains."),
     ] = None,
+    resume: Annotated[
+        bool, typer.Option("--resume", help="Continue the run or sweep that the folder holds.")
+    ] = False,
     quiet: Quiet = False,
 ) -> None:
     """Fit the model of a config, or each one of its sweep; score it, and write a report."""
@@ -99,11 +104,13 @@ def run(
         from torchst.experiment.sweep import run_sweep
         from torchst.tasks import cluster
 
-        with cluster(scheduler) as executor:
+        with _resumable(), cluster(scheduler) as executor:
             if settings.sweep:
-                account, whole = run_sweep(config, overrides or [], settings, out, not quiet, executor)
+                account, whole = run_sweep(
+                    config, overrides or [], settings, out, not quiet, executor, resume
+                )
             else:
-                account, whole = run_experiment(settings, out, not quiet, executor), True
+                account, whole = run_experiment(settings, out, not quiet, executor, resume), True
     typer.echo(account)
     raise typer.Exit(0 if whole else 1)
 
@@ -178,6 +185,18 @@ def compare(
         from torchst.experiment import commands
 
         typer.echo(commands.compare_fits(fits, criteria or [], out, configs, draws=draws, seed=seed))
+
+
+@contextmanager
+def _resumable() -> Iterator[None]:
+    try:
+        yield
+    except KeyboardInterrupt as interrupt:
+        notes = getattr(interrupt, "__notes__", [])
+        typer.echo(
+            " ".join(["Interrupted.", *notes, "Add --resume to the same command to continue."]), err=True
+        )
+        raise typer.Exit(130) from None
 
 
 @contextmanager

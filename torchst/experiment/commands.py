@@ -11,7 +11,8 @@ from torchst.areal import expected_counts
 from torchst.data.columns import column_names
 from torchst.data.data import user_frame
 from torchst.data.files import read_table
-from torchst.data.writing import as_csv, require_new, whole_file, write_text
+from torchst.data.netcdf import write_netcdf
+from torchst.data.writing import as_csv, require_new, write_text
 from torchst.errors import ConfigError, DataError, listing
 from torchst.evaluate import compare
 from torchst.experiment.config import read_config, read_value
@@ -23,7 +24,6 @@ from torchst.experiment.sources import read_map
 from torchst.explore import Panel
 from torchst.likelihoods import Gamma
 from torchst.model import Fit, Prediction, load
-from torchst.model.storage import ENGINE
 
 
 def load_fit(path: Path, config: Path | None = None) -> Fit:
@@ -99,8 +99,7 @@ def predict(
     if out.suffix.lower() == ".csv":
         write_text(out, as_csv(found))
     else:
-        with whole_file(out.expanduser()) as partial:
-            _as_dataset(found, prediction, rows is None).to_netcdf(partial, engine=ENGINE)
+        write_netcdf(_as_dataset(found, prediction, rows is None), out)
     return f"Wrote {len(found):,} predictions of {prediction.label} to {out}"
 
 

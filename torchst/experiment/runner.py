@@ -3,9 +3,8 @@
 import json
 import math
 import platform
-import tempfile
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from concurrent.futures import Executor
 from contextlib import contextmanager
 from importlib.metadata import version
@@ -14,34 +13,36 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import tomli_w
 
 from torchst import __version__, evaluate
-from torchst.data.writing import as_csv, write_text
-from torchst.errors import ConfigError, StorageError, check_count, listing, unknown
+from torchst.data.writing import as_csv, make_folder, write_text
+from torchst.errors import ConfigError, Interrupted, StorageError, check_count, unknown
 from torchst.evaluate.cross_validation import checked_folds
+from torchst.experiment import folder
 from torchst.experiment.inputs import build_model, load_split, predictable
 from torchst.experiment.outputs import require_free_name, tabulate_output
 from torchst.experiment.report import render_report
 from torchst.experiment.schema import Config
 from torchst.experiment.sources import read_map
-from torchst.inference.diagnostics import QUANTILES
+from torchst.inference.diagnostics import CHAIN_METHODS, QUANTILES
 from torchst.inference.importance import LEAST_DRAWS
 from torchst.inference.methods import with_defaults
-from torchst.model import Fit, Prediction
+from torchst.model import Fit, Prediction, load
 from torchst.model.fitting import starting_fit
 from torchst.model.problem import CERTAIN_MODE
 
-OUTPUTS = ("fit.nc", "config.toml", "summary.csv", "predictions.csv", "metrics.json", "report.html")
+OUTPUTS = (folder.FIT, folder.CONFIG, "summary.csv", "predictions.csv", "metrics.json", folder.REPORT)
 SCORES = ("rmse", "mae", "crps", "coverage95")
 _FOLDS = "cross_validation.csv"
 _LIBRARIES = ("torch", "gpytorch", "pyro-ppl", "numpy", "pandas")
 _MOST_PRINTED_ROWS = 30
 
 
-def run_experiment(config: Config, out: Path, progress: bool = True, executor: Executor | None = None) -> str:
+def run_experiment(
+    config: Config, out: Path, progress: bool = True, executor: Executor | None = None, resume: bool = False
+) -> str:
     """Write `OUTPUTS` into the folder, and return an account for the terminal."""
-    experiment = Experiment(config, out)
+    experiment = Experiment(config, out, resume)
     if executor and not (experiment.has_groups or config.evaluation.cross_validation):
         raise ConfigError(
             "A scheduler runs a sweep's members, folds, or groups of chains, and this config has none. "
@@ -50,26 +51,24 @@ def run_experiment(config: Config, out: Path, progress: bool = True, executor: E
     return _account(*experiment.run(out.expanduser(), progress, executor), out)
 
 
-def require_empty(out: Path, names: Sequence[str]) -> None:
-    taken = [name for name in names if (out / name).exists()]
-    if taken:
-        raise StorageError(
-            f"The folder {str(out)!r} already holds a run ({listing(taken)}). Choose another --out."
-        )
-
-
 class Experiment:
     """Making one refuses whatever can be refused, so that nothing fails after a long fit."""
 
-    def __init__(self, config: Config, out: Path) -> None:
+    def __init__(self, config: Config, out: Path, resume: bool = False) -> None:
         self._config = config
         self._timings: dict[str, float] = {}
         for name in config.outputs:
             require_free_name(name, (*OUTPUTS, _FOLDS))
-        require_empty(out.expanduser(), [*OUTPUTS, _FOLDS, *(f"{name}.csv" for name in config.outputs)])
+        files = [*OUTPUTS, _FOLDS, *(f"{name}.csv" for name in config.outputs)]
+        if not resume:
+            folder.require_empty(out.expanduser(), files)
         inference, evaluation = config.inference, config.evaluation
         with self._timed("setup"):
             self._options = with_defaults(inference.method, inference.model_extra or {})
+            self._resolved = config.model_dump(exclude_none=True)
+            self._resolved["inference"] |= self._options
+            if resume:
+                folder.require_same_config(out.expanduser(), self._resolved, files)
             for name in set(evaluation.criteria) - set(evaluate.CRITERIA):
                 raise ConfigError(unknown("criterion", name, evaluate.CRITERIA))
             self._model = model = build_model(config)
@@ -97,7 +96,10 @@ class Experiment:
         return self._options.get("groups", 1) != 1
 
     def run(self, out: Path, progress: bool, executor: Executor | None = None) -> tuple[Fit, dict[str, Any]]:
+        """It goes on from whatever the folder holds."""
         config = self._config
+        if folder.is_finished(out):
+            return self._saved_fit(out), json.loads((out / "metrics.json").read_text(encoding="utf-8"))
         make_folder(out)
         common: dict[str, Any] = {
             "seed": config.seed,
@@ -106,18 +108,10 @@ class Experiment:
             "progress": progress,
         }
         with self._timed("fit"):
-            fit = self._model.fit(
-                self._training,
-                config.inference.method,
-                executor=executor if self.has_groups else None,
-                **common,
-                **self._options,
-            )
-        fit.save(out / "fit.nc")
-        resolved = config.model_dump(exclude_none=True)
-        resolved["inference"] |= self._options
-        write_text(out / "config.toml", tomli_w.dumps(resolved))
-        write_text(out / "summary.csv", as_csv(fit.summary(), index=True))
+            chains = {"executor": executor if self.has_groups else None}
+            fit = self._saved_fit(out) if (out / folder.FIT).exists() else self._fit(out, common | chains)
+        folder.clear_checkpoint(out)
+        write_text(out / "summary.csv", as_csv(fit.summary(), index=True), overwrite=True)
         options: dict[str, Any] = {"draws": config.prediction.draws, "seed": config.seed}
         with self._timed("predict"):
             prediction = self._predict(fit, out, progress, options)
@@ -130,6 +124,7 @@ class Experiment:
                 write_text(
                     out / f"{name}.csv",
                     as_csv(tabulate_output(fit, output, config.data, self._table, **options)),
+                    overwrite=True,
                 )
             folds = self._cross_validate(out, common | {"executor": executor})
         metrics = {
@@ -139,12 +134,38 @@ class Experiment:
             **_facts(fit, held_out, config.seed, self._timings),
         }
         metrics["warnings"] += folds.warnings if folds else []
-        write_text(out / "metrics.json", json.dumps(_finite(metrics), indent=2) + "\n")
+        write_text(out / "metrics.json", json.dumps(_finite(metrics), indent=2) + "\n", overwrite=True)
         write_text(
-            out / "report.html",
+            out / folder.REPORT,
             render_report(fit, prediction if held_out else None, metrics, folds, self._polygons),
         )
         return fit, metrics
+
+    def _fit(self, out: Path, common: dict[str, Any]) -> Fit:
+        method, options = self._config.inference.method, self._options
+        if method in CHAIN_METHODS:
+            folder.write_config(out / folder.CHECKPOINT, self._resolved)
+            options = options | {"checkpoint": out / folder.CHECKPOINT, "resume": True}
+        try:
+            fit = self._model.fit(self._training, method, **common, **options)
+        except Interrupted as interrupt:
+            interrupt.fit.save(out / folder.PARTIAL_FIT, overwrite=True)
+            interrupt.add_note(f"The draws so far are in {out / folder.PARTIAL_FIT}.")
+            raise
+        folder.write_config(out, self._resolved)
+        fit.save(out / folder.FIT)
+        return fit
+
+    def _saved_fit(self, out: Path) -> Fit:
+        fit = load(out / folder.FIT, self._model, device=self._config.inference.device)
+        own = self._model._bind(
+            self._training, fit._problem.solver_choice, self._config.inference.device
+        ).design
+        if not all(
+            getattr(own, name).equal(getattr(fit._problem.design, name)) for name in ("response", "matrix")
+        ):
+            raise StorageError(f"The data have changed since the fit in {str(out)!r}. Choose another --out.")
+        return fit
 
     def _predict(self, fit: Fit, out: Path, progress: bool, options: dict[str, Any]) -> Prediction | None:
         rows = self._unseen
@@ -154,7 +175,7 @@ class Experiment:
             if prediction
             else pd.DataFrame(columns=[*rows.columns, "mean", "sd", *QUANTILES])
         )
-        write_text(out / "predictions.csv", as_csv(table))
+        write_text(out / "predictions.csv", as_csv(table), overwrite=True)
         return prediction
 
     def _cross_validate(self, out: Path, common: dict[str, Any]) -> evaluate.CrossValidation | None:
@@ -168,7 +189,7 @@ class Experiment:
         folds = evaluate.cross_validate(
             self._model, self._training, prediction_draws=config.prediction.draws, **common, **options
         )
-        write_text(out / _FOLDS, as_csv(folds.to_frame()))
+        write_text(out / _FOLDS, as_csv(folds.to_frame()), overwrite=True)
         return folds
 
     @contextmanager
@@ -202,11 +223,14 @@ def _account(fit: Fit, metrics: dict[str, Any], out: Path) -> str:
         summary.to_string(float_format="{:.4g}".format, na_rep="-", max_rows=_MOST_PRINTED_ROWS) + "\n",
     ]
     if metrics["holdout_rows"]:
-        scores = "  ".join(f"{name} {metrics[name]:.4g}" for name in SCORES)
-        lines.append(f"Scores on {metrics['holdout_rows']:,} held-out values:  {scores}")
+        lines.append(f"Scores on {metrics['holdout_rows']:,} held-out values:  {_scores(metrics)}")
     if folds := metrics["cross_validation"]:
-        lines.append("Cross-validation:  " + "  ".join(f"{name} {folds[name]:.4g}" for name in SCORES))
-    return "\n".join([*lines, f"Report: {out / 'report.html'}"])
+        lines.append(f"Cross-validation:  {_scores(folds)}")
+    return "\n".join([*lines, f"Report: {out / folder.REPORT}"])
+
+
+def _scores(figures: dict[str, Any]) -> str:
+    return "  ".join(f"{name} {math.nan if figures[name] is None else figures[name]:.4g}" for name in SCORES)
 
 
 def _finite(value: Any) -> Any:
@@ -214,11 +238,3 @@ def _finite(value: Any) -> Any:
     if isinstance(value, dict):
         return {key: _finite(entry) for key, entry in value.items()}
     return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
-def make_folder(out: Path) -> None:
-    try:
-        out.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=out).close()
-    except OSError as error:
-        raise StorageError(f"Cannot use {str(out)!r} as the output folder: {error.strerror}.") from error

@@ -11,12 +11,13 @@ from typing import Any
 
 import pandas as pd
 
-from torchst.data.writing import as_csv, whole_file, write_text
+from torchst.data.writing import as_csv, make_folder, whole_file, write_text
 from torchst.errors import ConfigError, DataError, DataWarning, TorchstError, warn
 from torchst.evaluate.comparison import require_comparable
 from torchst.evaluate.criteria import MAIN_FIGURES, is_noiseless
+from torchst.experiment import folder
 from torchst.experiment.config import read_config
-from torchst.experiment.runner import SCORES, Experiment, make_folder, require_empty
+from torchst.experiment.runner import SCORES, Experiment
 from torchst.experiment.schema import Config
 from torchst.model import Fit
 from torchst.tasks import results
@@ -28,7 +29,13 @@ Outcome = tuple[Fit, dict[str, Any]] | str
 
 
 def run_sweep(
-    path: Path, overrides: Sequence[str], config: Config, out: Path, progress: bool, executor: Executor | None
+    path: Path,
+    overrides: Sequence[str],
+    config: Config,
+    out: Path,
+    progress: bool,
+    executor: Executor | None,
+    resume: bool = False,
 ) -> tuple[str, bool]:
     """Write a folder for each member, and the table. Returns an account, and whether every member ran."""
     count = pd.Series(map(len, config.sweep.values()), dtype=float).prod()
@@ -39,10 +46,11 @@ def run_sweep(
         for number, values in enumerate(product(*config.sweep.values()), 1)
     }
     out = out.expanduser()
-    require_empty(out, [TABLE, *members])
+    if not resume:
+        folder.require_empty(out, [TABLE, *members])
 
     def prepared(name: str) -> Experiment:
-        return Experiment(read_config(path, overrides, members[name]), out / name)
+        return Experiment(read_config(path, overrides, members[name]), out / name, resume)
 
     # A mistake in the last member must not wait for the others to run.
     for name, settings in members.items():
@@ -51,17 +59,15 @@ def run_sweep(
         except TorchstError as error:
             raise type(error)(f"In the sweep's {name}, with {_texts(settings)}: {error}") from error
     make_folder(out)
-    tasks = (
-        partial(_run_elsewhere, prepared(name))
-        if executor
-        else partial(_run, prepared(name), out / name, progress)
-        for name in members
-    )
+    # A finished member needs only to be read, and that must be done here.
+    away = [name for name in members if executor and not (out / name / folder.FIT).exists()]
+    returned = results((partial(_run_elsewhere, prepared(name)) for name in away), executor, _failure)
     rows, first, comparable = [], None, True
-    for (name, settings), (outcome, files) in zip(members.items(), results(tasks, executor), strict=True):
-        for file, content in files.items():
-            with whole_file(out / name / file) as target:
-                target.write_bytes(content)
+    for name, settings in members.items():
+        outcome, files = next(returned) if name in away else _run(prepared(name), out / name, progress)
+        for file in sorted(files, key=lambda file: (file != folder.CONFIG, file == folder.REPORT)):
+            with whole_file(out / name / file, overwrite=True) as target:
+                target.write_bytes(files[file])
         if isinstance(outcome, str):
             rows.append({"run": name, **_texts(settings), "error": outcome})
         else:
@@ -89,15 +95,19 @@ def run_sweep(
 def _run(experiment: Experiment, out: Path, progress: bool) -> tuple[Outcome, dict[str, bytes]]:
     try:
         return experiment.run(out, progress), {}
-    except TorchstError as error:
-        return str(error), {}
+    except Exception as error:  # A user's own kernel, or a lack of memory, can raise anything.
+        return _failure(error)
+
+
+def _failure(error: Exception) -> tuple[Outcome, dict[str, bytes]]:
+    return str(error) if isinstance(error, TorchstError) else f"{type(error).__name__}: {error}", {}
 
 
 def _run_elsewhere(experiment: Experiment) -> tuple[Outcome, dict[str, bytes]]:
     """The files travel back, so a worker needs no shared disk, and one that is lost leaves no half a run."""
-    with TemporaryDirectory() as folder:
-        outcome, _ = _run(experiment, Path(folder), progress=False)
-        return outcome, {file.name: file.read_bytes() for file in Path(folder).iterdir()}
+    with TemporaryDirectory() as scratch:
+        outcome, _ = _run(experiment, Path(scratch), progress=False)
+        return outcome, {file.name: file.read_bytes() for file in Path(scratch).iterdir() if file.is_file()}
 
 
 def _texts(settings: dict[str, Any]) -> dict[str, Any]:

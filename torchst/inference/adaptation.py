@@ -24,14 +24,14 @@ class StepSize:
     def __init__(self, value: float, target_accept: float) -> None:
         self.value, self._target = value, target_accept
         # A mean over chains is less noisy than one chain's rate, so it needs no bold first guess.
-        self._averaging = DualAveraging(prox_center=math.log(value), gamma=0.1)
+        self.averaging = DualAveraging(prox_center=math.log(value), gamma=0.1)
 
     def update(self, acceptance: Tensor) -> None:
-        self._averaging.step(self._target - float(acceptance.mean()))
-        self.value = math.exp(self._averaging.get_state()[0])
+        self.averaging.step(self._target - float(acceptance.mean()))
+        self.value = math.exp(self.averaging.get_state()[0])
 
     def settle(self) -> None:
-        self.value = math.exp(self._averaging.get_state()[1])
+        self.value = math.exp(self.averaging.get_state()[1])
 
 
 class PathLength:
@@ -72,7 +72,7 @@ class MassMatrix:
     ) -> None:
         self._target, self._generator, self.centre, self.root = target, generator, centre, root
         self._edges = [round(share * warmup) for share in _WINDOW_EDGES]
-        self._window: list[Tensor] = []
+        self.window: list[Tensor] = []
 
     def update(self, iteration: int, points: Tensor) -> bool:
         """Record the chains' points, and say whether the matrix changed."""
@@ -80,16 +80,16 @@ class MassMatrix:
         if self._target.coupled and iteration + 1 in self._edges[:-1]:
             # There are far too few draws for so large a matrix, but the mean curvature at typical
             # draws serves.
-            self.root, self._window = (
+            self.root, self.window = (
                 curvature_scaling(self._target, points[:_CURVATURE_POINTS], self._generator),
                 [],
             )
             return True
         if self._edges[0] <= iteration < self._edges[-1]:
-            self._window.append(points)
-        if iteration + 1 not in self._edges[1:] or len(self._window) < 10:
+            self.window.append(points)
+        if iteration + 1 not in self._edges[1:] or len(self.window) < 10:
             return False
-        draws, self._window = torch.cat(self._window), []
+        draws, self.window = torch.cat(self.window), []
         white, count, size = self.root.solve(draws - draws.mean(0)), len(draws), self._target.leading
         variances = (white.square().sum(0) + 10) / (count + 10)
         # Few draws for the dimension can rescale the axes, but say little about their correlations.

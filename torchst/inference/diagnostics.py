@@ -59,7 +59,9 @@ def tabulate(draws: np.ndarray) -> pd.DataFrame:
 
 def problems(summary: pd.DataFrame, method: str, diagnostics: Mapping[str, Any]) -> list[str]:
     """Each reason to doubt a fit, with its remedy."""
-    found = []
+    found = ["Sampling was interrupted, so the fit has fewer draws than were asked for."] * (
+        "interrupted" in diagnostics
+    )
     if not diagnostics.get("converged", True):
         found.append("The optimiser stopped short of the mode. Raise `steps`, or give other starting values.")
     if diagnostics.get("failed_solves"):

@@ -53,15 +53,14 @@ def step(
         end_energy = momentum.square().sum(1) / 2 - moved.log_density
         diverging |= ~(end_energy - energy < _DIVERGENT_ERROR)
     acceptance = (energy - end_energy).masked_fill(diverging, -math.inf).clamp_max(0).exp()
-    accepted = (
-        torch.rand(len(energy), dtype=energy.dtype, device=energy.device, generator=generator) < acceptance
-    )
-    kept = State(
-        *(
-            torch.where(accepted.view(-1, *(1,) * (new.dim() - 1)), new, old)
-            for new, old in zip(moved, state, strict=True)
-        )
-    )
+    kept, accepted = accept(moved, state, acceptance, generator)
     return kept, Transition(
         acceptance, diverging, torch.where(accepted, end_energy, energy), moved.points, momentum
     )
+
+
+def accept(new: State, old: State, chance: Tensor, generator: torch.Generator) -> tuple[State, Tensor]:
+    """Each chain's new state with its chance (C,), or else its old one; and which chains moved."""
+    moves = torch.rand(len(chance), dtype=chance.dtype, device=chance.device, generator=generator) < chance
+    parts = (torch.where(moves.view(-1, *(1,) * (a.dim() - 1)), a, b) for a, b in zip(new, old, strict=True))
+    return State(*parts), moves

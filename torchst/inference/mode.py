@@ -137,3 +137,17 @@ def approximate(target: Target, run: Run) -> tuple[Mode, Scaling]:
     """The Laplace approximation: the mode, and the root of the covariance that its curvature gives."""
     mode = find_mode(target, run)
     return mode, curvature_scaling(target, mode.point[None], run.generator)
+
+
+def dispersed_starts(target: Target, chains: int, generator: torch.Generator) -> Tensor:
+    """Points (C, D) somewhat wider than a whitened target, so that R-hat can tell if chains mix."""
+    size = len(target.start)
+    points = (1 + 1 / size**0.5) * standard_normal((chains, size), target.start, generator)
+    peak = target.values(target.start[None])
+    for _ in range(20):
+        # Far below what a normal density predicts, a chain would take all of the warm-up to come back.
+        lost = peak - target.values(points) > 10 + points.square().sum(1)
+        if not lost.any():
+            break
+        points = torch.where(lost[:, None], points / 2, points)
+    return points

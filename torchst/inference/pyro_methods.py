@@ -1,21 +1,22 @@
 """Pyro's own NUTS and SVI, on a whitened target."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import pyro
 import pyro.distributions as dist
 import torch
-from pyro.infer import MCMC, NUTS, SVI, Trace_ELBO
+from pyro.infer import NUTS, SVI, Trace_ELBO
 from pyro.optim import ClippedAdam
 from torch import Tensor
 
 from torchst.errors import ModelError, check_count, unknown
+from torchst.inference.checkpoint import LEAST_KEPT, Journal, Stopped, stacked
 from torchst.inference.groups import check_groups, in_groups
-from torchst.inference.hmc import check_sampler_options, dispersed_starts
+from torchst.inference.hmc import check_sampler_options
 from torchst.inference.importance import LEAST_DRAWS, smoothed_weights
-from torchst.inference.mode import sampler_start
+from torchst.inference.mode import dispersed_starts, sampler_start
 from torchst.inference.target import Result, Run, Target, seeded_from, unvalidated
 
 # Above this dimension, a warm-up has too few draws to estimate a full mass matrix.
@@ -40,31 +41,99 @@ def fit_nuts(
         return in_groups(
             fit_nuts, target, run, groups, chains, draws=draws, warmup=warmup, target_accept=target_accept
         )
+    settings = {"chains": chains, "draws": draws, "warmup": warmup, "target_accept": target_accept}
+    journal = Journal(target, run, {"method": "nuts", **settings})
     centre, root = sampler_start(target, run)
     white = target.whitened(centre, root)
-    points, diverging = [], torch.zeros(chains, draws, dtype=torch.bool, device=centre.device)
 
-    def potential(sites: dict[str, Tensor]) -> Tensor:
-        return -white.differentiable(sites["point"][None])[0]
+    def result() -> Result:
+        """The chains that are complete, or else the first as far as it got."""
+        length = min(draws, len(journal.rows))
+        rows = stacked(journal.rows[: len(journal.rows) // length * length], 0)
+        points, diverging = (rows[name].unflatten(0, (-1, length)) for name in ("point", "diverging"))
+        return Result(
+            centre + root.times(points), {"diverging": diverging}, {"divergences": int(diverging.sum())}
+        )
 
-    with _isolated(run), run.bar(f"nuts, {chains} chains", chains * (warmup + draws)) as bar, unvalidated():
-        for chain, start in enumerate(dispersed_starts(white, chains, run.generator)):
-            kernel = NUTS(
-                potential_fn=potential,
-                target_accept_prob=target_accept,
-                full_mass=len(start) <= _FULL_MASS_LIMIT,
+    try:
+        with (
+            journal,
+            _isolated(run),
+            run.bar(f"nuts, {chains} chains", chains * (warmup + draws)) as bar,
+            unvalidated(),
+        ):
+            starts, (finished, drawn) = (
+                dispersed_starts(white, chains, run.generator),
+                divmod(len(journal.rows), draws),
             )
-            mcmc = MCMC(
-                kernel, draws, warmup, {"point": start}, disable_progbar=True, hook_fn=lambda *_: bar.update()
-            )
-            mcmc.run()
-            points.append(mcmc.get_samples()["point"])
-            diverging[chain, mcmc.diagnostics()["divergences"]["chain 0"]] = True
-    return Result(
-        centre + root.times(torch.stack(points)),
-        {"diverging": diverging},
-        {"divergences": int(diverging.sum())},
+            bar.update(len(journal.rows) + warmup * (finished + bool(drawn)))
+            for start in starts[finished:]:
+                _nuts_chain(white, start, journal, draws, warmup, target_accept, bar.update)
+    except KeyboardInterrupt:
+        if len(journal.rows) < LEAST_KEPT:
+            raise
+        raise Stopped(result()) from None
+    return result()
+
+
+def _nuts_chain(
+    target: Target,
+    start: Tensor,
+    journal: Journal,
+    draws: int,
+    warmup: int,
+    target_accept: float,
+    tick: Callable,
+) -> None:
+    """One chain, or the rest of the journal's last.
+
+    Pyro hides its warm-up's state, so that is never resumed.
+    """
+    saved, drawn, device = journal.state, len(journal.rows) % draws, start.device
+    tuned = (
+        {"step_size": saved["step_size"], "adapt_step_size": False, "adapt_mass_matrix": False}
+        if drawn
+        else {}
     )
+    kernel = NUTS(
+        potential_fn=lambda sites: -target.differentiable(sites["point"][None])[0],
+        target_accept_prob=target_accept,
+        full_mass=len(start) <= _FULL_MASS_LIMIT,
+        **tuned,
+    )
+    kernel.initial_params = params = {"point": journal.rows[-1]["point"] if drawn else start}
+    if saved:
+        _set_random_state(saved, device)
+    kernel.setup(0 if drawn else warmup)
+    if drawn:
+        kernel.mass_matrix_adapter.inverse_mass_matrix = {("point",): saved["mass"]}
+    for _ in range(0 if drawn else warmup):
+        params = kernel.sample(params)
+        tick()
+    divergences = 0
+    for _ in range(draws - drawn):
+        params = kernel.sample(params)
+        before, divergences = divergences, len(kernel.diagnostics()["divergences"])
+        state = {
+            "step_size": kernel.step_size,
+            "mass": kernel.inverse_mass_matrix["point",],
+            **_random_state(device),
+        }
+        journal.record(state, {**params, "diverging": torch.tensor(divergences > before, device=device)})
+        tick()
+
+
+def _random_state(device: torch.device) -> dict[str, Tensor]:
+    return {
+        "cpu": torch.get_rng_state(),
+        **({"cuda": torch.cuda.get_rng_state(device)} if device.type == "cuda" else {}),
+    }
+
+
+def _set_random_state(saved: dict[str, Any], device: torch.device) -> None:
+    torch.set_rng_state(saved["cpu"].cpu())
+    if device.type == "cuda":
+        torch.cuda.set_rng_state(saved["cuda"].cpu(), device)
 
 
 def fit_svi(

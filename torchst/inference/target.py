@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -115,6 +116,7 @@ class Run:
     generator: torch.Generator
     progress: bool
     executor: Executor | None = None
+    checkpoint: Path | None = None
 
     @classmethod
     def seeded(cls, seed: int, device: torch.device, progress: bool = False, stream: str = "fit") -> "Run":
@@ -122,6 +124,10 @@ class Run:
         check_count("seed", seed, 0)
         state = np.random.SeedSequence([int(seed), *stream.encode()]).generate_state(1, np.uint64)
         return cls(torch.Generator(device).manual_seed(int(state[0])), progress)
+
+    def part(self, name: str) -> "Run":
+        """For one of several samplers, each of which needs a checkpoint of its own."""
+        return replace(self, checkpoint=self.checkpoint and self.checkpoint / name)
 
     def bar(self, label: str, total: int | None, delay: float = 0) -> tqdm:
         """A progress bar that shows after `delay` seconds, and updates rarely when it goes to a log."""

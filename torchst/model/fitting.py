@@ -3,11 +3,15 @@
 from collections.abc import Mapping
 from concurrent.futures import Executor
 from dataclasses import replace
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import torch
 
-from torchst.errors import ConvergenceWarning, DataError, warn
+from torchst.data.writing import make_folder
+from torchst.errors import ConvergenceWarning, DataError, Interrupted, ModelError, StorageError, warn
+from torchst.inference.checkpoint import holds_checkpoint
+from torchst.inference.diagnostics import CHAIN_METHODS
 from torchst.inference.methods import with_defaults
 from torchst.inference.target import Run
 from torchst.kernels.parameter import Values
@@ -31,6 +35,7 @@ def fit_problem(
     progress: bool,
     options: Mapping[str, Any],
     executor: Executor | None,
+    checkpoint: Path | None,
 ) -> Fit:
     options = with_defaults(method, options)
     if problem.fits_perfectly and problem.likelihood.link == "identity" and _variance_can_vanish(problem):
@@ -38,23 +43,43 @@ def fit_problem(
             f"The formula {model.formula!r} fits the response exactly (is it constant?), so there is no "
             "variance to estimate."
         )
-    run = replace(Run.seeded(seed, problem.device, progress), executor=executor)
+    run = replace(Run.seeded(seed, problem.device, progress), executor=executor, checkpoint=checkpoint)
     staged = {
         name: e for name, e in model.effects.items() if isinstance(e, Exposure) and e.uncertainty != "joint"
     }
     if staged and isinstance(problem, LatentProblem):
         draws = sample_in_stages(problem, staged, method, run, options)
     else:
-        draws = sample(problem, method, run, options)
+        draws = sample(problem, method, run, options, keep_partial=True)
     record = Record(method, int(seed), problem.integrated, draws.size == 1, dict(options), draws.diagnostics)
     if record.single_point:
         fit = fit_at(model, problem, draws.values, record)
     else:
         beta = problem.stack_coefficients(draws.values)
         fit = Fit(model, problem, build_tree(problem, draws.values, beta, draws.chains, draws.stats), record)
+    if draws.diagnostics.get("interrupted"):
+        raise Interrupted(fit)
     for message in fit.warnings:
         warn(message, ConvergenceWarning)
     return fit
+
+
+def checked_checkpoint(folder: str | Path | None, resume: bool, method: str) -> Path | None:
+    if folder is None:
+        if resume:
+            raise ModelError("resume=True needs the `checkpoint` folder of the run to continue.")
+        return None
+    if not isinstance(folder, str | Path):
+        raise ModelError(f"checkpoint must be the name of a folder, not {folder!r}.")
+    if method not in CHAIN_METHODS:
+        raise ModelError(f"Only 'hmc' and 'nuts' write checkpoints, not {method!r}.")
+    path = Path(folder).expanduser().absolute()
+    if not resume and holds_checkpoint(path):
+        raise StorageError(
+            f"{str(folder)!r} already holds a checkpoint. Pass resume=True, or name another folder."
+        )
+    make_folder(path)
+    return path
 
 
 def _variance_can_vanish(problem: Problem) -> bool:

@@ -44,12 +44,14 @@ def sample_in_stages(
     imputed: dict[str, Tensor] = {}
     figures = []
     for name, exposure in exposures.items():
-        first = sample(problem.fields[name].term.problem, method, run, options)  # type: ignore[attr-defined]
+        first = sample(problem.fields[name].term.problem, method, run.part(name), options)  # type: ignore[attr-defined]
         imputed |= _impute(problem, name, first, count, exposure.uncertainty == "ignore", run)
         figures.append(_figures(first, list(first.values), method))
     runs = []
     for number in range(count):
-        one = sample(problem.given(select(imputed, slice(number, number + 1))), method, run, options)
+        one = sample(
+            problem.given(select(imputed, slice(number, number + 1))), method, run.part(str(number)), options
+        )
         figures.append(_figures(one, [name for name in problem.parameters if name not in imputed], method))
         by_chain = {name: value.unflatten(0, (one.chains, -1)) for name, value in one.values.items()}
         runs.append(

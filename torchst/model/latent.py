@@ -12,10 +12,11 @@ from torch import Tensor
 
 from torchst.data.design import Design
 from torchst.data.layout import Layout
-from torchst.errors import SolverError
+from torchst.errors import ModelError, SolverError
 from torchst.inference.target import Target
 from torchst.kernels import IID
 from torchst.kernels.parameter import Parameter, Values
+from torchst.memory import gigabytes, room
 from torchst.model.binding import bind_propagator
 from torchst.model.conditioned_fields import ConditionedFields
 from torchst.model.effect import Effect
@@ -75,6 +76,14 @@ class LatentProblem(Problem):
         support, self._combine = self._arrange(design.layout)
         super().__init__(model, design, support)
         self.fields: dict[str, Field] = {term.name: _field(term, support) for term in self.terms()}
+        needed = 8 * self._numbers_for_each
+        if needed > room(self.device) and not design.simulating:
+            raise ModelError(
+                f"Sampling these effects needs about {gigabytes(needed)}, and there are "
+                f"{gigabytes(room(self.device))}. "
+                "Use Separable kernels on fewer sites; on a large map, CAR, Leroux or ICAR need no dense "
+                "matrix."
+            )
         self._readers = {name: field.reader(support) for name, field in self.fields.items()}
         for name, measurement in self._measurements.items():
             measurement.attach(self.fields[name])
@@ -102,10 +111,12 @@ class LatentProblem(Problem):
 
     @cached_property
     def batch_size(self) -> int:  # type: ignore[override]
-        each = sum(
-            30 * math.prod(field.shape) + 10 * field.largest_matrices for field in self.fields.values()
-        )
-        return min(64, max(1, 2 * BUDGET // (each + 10 * len(self.design.layout))))
+        return min(64, max(1, 2 * BUDGET // self._numbers_for_each))
+
+    @property
+    def _numbers_for_each(self) -> int:
+        fields = (30 * math.prod(field.shape) + 10 * field.largest_matrices for field in self.fields.values())
+        return sum(fields, 10 * len(self.design.layout))
 
     def predictor(self, values: Values) -> Tensor:
         """The linear predictor at the data, (B, N)."""

@@ -7,13 +7,13 @@ from pathlib import Path
 import torch
 import xarray as xr
 
-from torchst.data.netcdf import from_dataset
+from torchst.data.netcdf import ENGINE, from_dataset
 from torchst.data.spec import build_data
 from torchst.errors import ModelError, StorageError, TorchstError
 from torchst.model.fit import Fit, Record
 from torchst.model.model import Model
 from torchst.model.spec import model_arguments
-from torchst.model.storage import ENGINE, FORMAT_VERSION, fingerprint
+from torchst.model.storage import FORMAT_VERSION, fingerprint
 
 
 def load(path: str | Path, model: Model | None = None, *, device: str | torch.device = "cpu") -> Fit:

@@ -5,6 +5,7 @@ import re
 from collections import OrderedDict
 from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
+from pathlib import Path
 from types import MappingProxyType
 from typing import Any
 
@@ -24,7 +25,7 @@ from torchst.likelihoods import Gaussian, Likelihood
 from torchst.model.effect import Effect
 from torchst.model.exposure import Exposure
 from torchst.model.fit import Fit, Record
-from torchst.model.fitting import fit_at, fit_problem
+from torchst.model.fitting import checked_checkpoint, fit_at, fit_problem
 from torchst.model.gaussian import GaussianProblem
 from torchst.model.latent import LatentProblem
 from torchst.model.mean_function import NAME as MEAN
@@ -145,18 +146,23 @@ class Model:
         device: str | torch.device = "cpu",
         progress: bool = True,
         executor: Executor | None = None,
+        checkpoint: str | Path | None = None,
+        resume: bool = False,
         **options: Any,
     ) -> Fit:
         """Fit by "map", "laplace", "svi", "hmc" or "nuts". `docs/inference.md` lists each one's options.
 
-        An `executor` runs the `groups` of chains at the same time.
+        An `executor` runs the `groups` of chains at the same time. Chains save their state in the folder
+        `checkpoint`, and with `resume` they go on from there. Ctrl-C raises `Interrupted`, with the fit so
+        far.
         """
         check_executor(executor)
         if with_defaults(method, options).get("groups", 1) == 1 and executor is not None:
             raise ModelError("An executor runs groups of chains. Give 'hmc' or 'nuts' some, as in groups=4.")
         if torch.is_inference_mode_enabled():
             raise ModelError("fit needs gradients, so it cannot run inside torch.inference_mode().")
-        return fit_problem(self, self._bind(data, solver, device), method, seed, progress, options, executor)
+        problem, folder = self._bind(data, solver, device), checked_checkpoint(checkpoint, resume, method)
+        return fit_problem(self, problem, method, seed, progress, options, executor, folder)
 
     def log_likelihood(self, data: Data, params: Mapping[str, Any], *, solver: SolverChoice = None) -> Tensor:
         """log p(transformed response | params), differentiable in the values that are tensors.

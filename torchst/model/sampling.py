@@ -1,15 +1,19 @@
 """A method's run on a problem, as named values."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchst.errors import ModelError
+from torchst.inference.checkpoint import Stopped
 from torchst.inference.methods import METHODS
 from torchst.inference.mode import typical_point
 from torchst.inference.target import Result, Run
 from torchst.kernels.parameter import Values
+from torchst.memory import gigabytes, room
 from torchst.model.problem import Problem
 from torchst.model.processes import align_signs
 from torchst.model.space import Space
@@ -32,16 +36,27 @@ class Draws(NamedTuple):
     diagnostics: dict[str, Any]
 
 
-def sample(problem: Problem, method: str, run: Run, options: Mapping[str, Any]) -> Draws:
+def sample(
+    problem: Problem, method: str, run: Run, options: Mapping[str, Any], keep_partial: bool = False
+) -> Draws:
+    """With `keep_partial`, Ctrl-C ends the sampler early, and the diagnostics say so."""
     problem.check_method(method)
     space = problem.space()
+    _require_room(problem, len(space.start), options)
     if problem.stochastic:  # A search would take a failed solve for a point of no density, and hide why.
         with torch.no_grad():
             problem.checked_log_likelihood(space.constrain(space.start[None])[0])
     for pilot in range(_PILOT_ROUNDS if any(block.adapts for block in space.blocks) else 0):
         space = space.recentred(typical_point(problem.target(space), run, _PILOT_STEPS, hold=pilot == 0))
     target = problem.target(space)
-    result = METHODS[method](target, run, **options) if len(space.start) else Result(space.start[None, None])
+    try:
+        result = (
+            METHODS[method](target, run, **options) if len(space.start) else Result(space.start[None, None])
+        )
+    except Stopped as stopped:
+        if not keep_partial:
+            raise
+        result = replace(stopped.result, diagnostics=stopped.result.diagnostics | {"interrupted": True})
     points = result.points.flatten(0, 1)
     with torch.no_grad():
         values = _constrain(space, points, problem.batch_size)
@@ -54,6 +69,22 @@ def sample(problem: Problem, method: str, run: Run, options: Mapping[str, Any]) 
     return Draws(
         values, len(result.points), len(points), result.stats, result.diagnostics | problem.solver_report
     )
+
+
+def _require_room(problem: Problem, size: int, options: Mapping[str, Any]) -> None:
+    counts = [options.get(name, 1) for name in ("chains", "draws")]
+    if not all(isinstance(count, int) for count in counts):
+        return  # The method names the bad option.
+    # The draws are held as points, as values and in the posterior's arrays.
+    needed, available = (
+        3 * 8 * (size + len(problem.coefficient_names)) * counts[0] * counts[1],
+        room(problem.device),
+    )
+    if needed > available:
+        raise ModelError(
+            f"{counts[0] * counts[1]:,} draws of {size:,} numbers need about {gigabytes(needed)}, and "
+            f"there are {gigabytes(available)}. Ask for fewer draws or chains, or use method='map'."
+        )
 
 
 def _constrain(space: Space, points: Tensor, batch_size: int) -> dict[str, Tensor]:

@@ -3,22 +3,21 @@
 import dataclasses
 import json
 from pathlib import Path
-from typing import TYPE_CHECKING, Final
+from typing import TYPE_CHECKING
 
 import torch
 import xarray as xr
 
 from torchst import __version__
-from torchst.data.netcdf import to_dataset
+from torchst.data.netcdf import to_dataset, write_netcdf
 from torchst.data.spec import describe_roles
-from torchst.data.writing import require_new, whole_file
+from torchst.data.writing import require_new
 from torchst.model.spec import describe
 
 if TYPE_CHECKING:
     from torchst.model.fit import Fit
 
 FORMAT_VERSION = 1
-ENGINE: Final = "h5netcdf"
 
 
 def write(fit: "Fit", path: Path, overwrite: bool) -> None:
@@ -40,8 +39,7 @@ def write(fit: "Fit", path: Path, overwrite: bool) -> None:
         "torchst_version": __version__,
         "torchst_header": json.dumps(header, default=lambda value: value.tolist()),
     }
-    with whole_file(path.expanduser(), overwrite) as partial:
-        tree.to_netcdf(partial, engine=ENGINE)
+    write_netcdf(tree, path, overwrite)
 
 
 @torch.no_grad()

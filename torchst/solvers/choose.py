@@ -1,11 +1,11 @@
 """The choice of a solver."""
 
 import inspect
-import os
 from collections.abc import Mapping
 from typing import Any
 
 from torchst.errors import ApproximationWarning, SolverError, listing, unknown, warn
+from torchst.memory import gigabytes, room
 from torchst.solvers.base import Exact, Solver, Unsupported
 from torchst.solvers.blocks import IndependentPeriods
 from torchst.solvers.conditional import Conditional
@@ -65,30 +65,50 @@ def choose_solver(system: System, choice: SolverChoice) -> Solver:
         raise SolverError(f"The {name} solver needs {reason}. These apply here: {names}.") from None
     if not _fits(solver):
         raise SolverError(
-            f"The {solver.name} solver needs about {8 * solver.memory / 1e9:,.0f} GB for "
-            f"{len(system.layout):,} rows, and this machine has {_memory_bytes() / 1e9:.0f}. "
-            "Leave the choice to solver='auto', or use 'vecchia' with a low order."
+            f"The {solver.name} solver needs about {gigabytes(8 * solver.memory)} for "
+            f"{len(system.layout):,} rows, "
+            f"and there are {gigabytes(room(system.layout.device))}. {_alternatives(system)}"
         )
     return solver
 
 
+def _alternatives(system: System) -> str:
+    fitting = sorted(
+        filter(_fits, usable(system, exact=True) + usable(system, exact=False)), key=lambda one: one.cost
+    )
+    options = [
+        f"{one.name!r} ({'exact' if one.exact else 'approximate'}, {gigabytes(8 * one.memory)})"
+        for one in fitting
+    ]
+    if not options:
+        return "No solver fits: use fewer sites or times, knots, or 'vecchia' with a low order."
+    return f"These solvers would fit: {', '.join(options)}."
+
+
 def _cheapest(system: System) -> Solver:
-    exact = min(usable(system, exact=True), key=lambda solver: solver.cost)
+    def rank(solver: Solver) -> tuple[bool, float]:
+        return (False, solver.cost) if _fits(solver) else (True, solver.memory)
+
+    exact = min(usable(system, exact=True), key=rank)
     if exact.cost <= _EXACT_COST_LIMIT and _fits(exact):
         return exact
     # A stochastic solver does not suit every method, so it runs only when asked for.
     rough = min(
-        (one for one in usable(system, exact=False) if not one.stochastic),
-        key=lambda solver: solver.cost,
+        (one for one in usable(system, exact=False) if _fits(one) and not one.stochastic),
+        key=rank,
         default=exact,
     )
     if rough is exact or (exact.cost < _LEAST_SAVING * rough.cost and _fits(exact)):
         return exact
+    reason = (
+        f"would cost about {exact.cost / rough.cost:,.0f} times as much. Pass solver={rough.name!r} to "
+        f"accept that, or solver={exact.name!r} to be exact."
+        if _fits(exact)
+        else f"would need about {gigabytes(8 * exact.memory)}. Pass solver={rough.name!r} to accept that."
+    )
     warn(
         f"The {rough.name} solver runs here, and it is an approximation: the exact {exact.name} solver "
-        "would cost "
-        f"about {exact.cost / rough.cost:,.0f} times as much. Pass solver={rough.name!r} to accept that, or "
-        f"solver={exact.name!r} to be exact.",
+        f"{reason}",
         ApproximationWarning,
     )
     return rough
@@ -111,10 +131,4 @@ def _build(cls: type[Solver], system: System, options: Mapping[str, Any]) -> Sol
 
 
 def _fits(solver: Solver) -> bool:
-    return solver.system.layout.device.type != "cpu" or 8 * solver.memory <= _memory_bytes()
-
-
-def _memory_bytes() -> float:
-    return (
-        os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if hasattr(os, "sysconf") else float("inf")
-    )
+    return 8 * solver.memory <= room(solver.system.layout.device)

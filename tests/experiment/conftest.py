@@ -1,0 +1,41 @@
+import pytest
+from typer.testing import CliRunner
+
+from tests import examples
+from torchst.experiment.cli import app
+
+CONFIG = """
+[data]
+path = "observations.csv"
+time = "t"
+site = "site"
+coords = ["x", "y"]
+holdout = "holdout"
+[model]
+formula = "z ~ a"
+[model.effects.field]
+kernel = "Separable"
+space = { kernel = "Matern", nu = 1.5 }
+time = { kernel = "AR1" }
+[inference]
+method = "map"
+"""
+
+
+@pytest.fixture
+def frame():
+    frame = examples.simulated().frame
+    return frame.assign(holdout=((frame.index % 7 == 0) & frame.z.notna()).astype(int))
+
+
+@pytest.fixture
+def run(tmp_path, frame):
+    def run(*overrides, config=CONFIG, table=frame, out="out", flags=()):
+        table.to_csv(tmp_path / "observations.csv", index=False)
+        (tmp_path / "experiment.toml").write_text(config)
+        arguments = ["run", str(tmp_path / "experiment.toml"), "--out", str(tmp_path / out), "--quiet"]
+        return CliRunner().invoke(
+            app, [*arguments, *flags, *(f"--set={item}" for item in overrides)], catch_exceptions=False
+        )
+
+    return run

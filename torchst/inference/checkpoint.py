@@ -1,0 +1,146 @@
+"""A sampler's draws and state so far, in memory and perhaps in a folder from which a run can resume.
+
+The folder has `state.npz` and a `draws-N.npz` for each stretch of draws that begins at N. Each file appears
+only when it is whole, the state last, and none holds a pickle.
+"""
+
+import json
+import math
+import time
+import zipfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchst import __version__
+from torchst.data.writing import whole_file
+from torchst.errors import StorageError, TorchstWarning, listing, warn
+from torchst.inference.target import Result, Run, Target
+
+_SECONDS_BETWEEN_WRITES = 30
+_STATE = "state.npz"
+# R-hat needs this many draws from each chain.
+LEAST_KEPT = 4
+
+
+class Stopped(KeyboardInterrupt):
+    """Ctrl-C during sampling, with what had been drawn."""
+
+    def __init__(self, result: Result) -> None:
+        super().__init__()
+        self.result = result
+
+
+def holds_checkpoint(folder: Path) -> bool:
+    return any(folder.rglob(_STATE))
+
+
+class Journal:
+    """`state` has tensors, lists of like tensors and plain values.
+
+    Each of the `rows` is one iteration's draw.
+
+    `settings` are the options that a resumed run must share. As a context, it writes on the way out.
+    """
+
+    def __init__(self, target: Target, run: Run, settings: Mapping[str, Any]) -> None:
+        self._folder, self._device = run.checkpoint, target.start.device
+        self._rows: list[dict[str, Tensor]] = []
+        # One assignment moves both, so an interrupt cannot part the state from its draws.
+        self._latest: tuple[dict[str, Any], int] = ({}, 0)
+        self._starts: list[int] = []
+        self._written, self._when = 0, time.monotonic()
+        if self._folder:
+            own = {"seed": run.generator.initial_seed(), "version": __version__, "device": self._device.type}
+            self._settings = {**settings, **own}
+            # Every coordinate moves, so a change to any prior or to the data shows in the value.
+            probe = torch.linspace(0.01, 0.02, len(target.start), device=self._device).to(target.start)
+            self._density = float(target.values(target.start[None] + probe))
+            if (self._folder / _STATE).exists():
+                self._read(self._folder)
+
+    @property
+    def state(self) -> dict[str, Any]:
+        return self._latest[0]
+
+    @property
+    def rows(self) -> list[dict[str, Tensor]]:
+        return self._rows[: self._latest[1]]
+
+    def record(self, state: dict[str, Any], row: dict[str, Tensor] | None) -> None:
+        self._rows += [] if row is None else [row]
+        self._latest = state, len(self._rows)
+        if time.monotonic() - self._when >= _SECONDS_BETWEEN_WRITES:
+            self._write()
+
+    def __enter__(self) -> "Journal":
+        return self
+
+    def __exit__(self, *_: Any) -> None:
+        self._write()
+
+    def _write(self) -> None:
+        state, count = self._latest
+        if self._folder and state:
+            starts = self._starts + [self._written] * (count > self._written)
+            arrays = {name: x for name, x in state.items() if isinstance(x, Tensor)}
+            arrays |= {name: torch.stack(x) for name, x in state.items() if isinstance(x, list) and x}
+            plain = {name: x for name, x in state.items() if name not in arrays}
+            header = {"settings": self._settings, "density": self._density, "starts": starts, "plain": plain}
+            try:
+                if count > self._written:
+                    _save(
+                        self._folder / f"draws-{self._written}.npz",
+                        stacked(self._rows[self._written : count], 0),
+                    )
+                _save(self._folder / _STATE, arrays, header=json.dumps(header, default=lambda x: x.item()))
+                self._starts, self._written = starts, count
+            except StorageError as error:
+                warn(f"{error} Sampling goes on, and any earlier checkpoint is whole.", TorchstWarning)
+        self._when = time.monotonic()
+
+    def _read(self, folder: Path) -> None:
+        name = repr(str(folder))
+        try:
+            arrays = _load(folder / _STATE)
+            header = json.loads(arrays.pop("header").item())
+            differing = [key for key, value in self._settings.items() if header["settings"].get(key) != value]
+            same_density = math.isclose(header["density"], self._density, rel_tol=1e-10)
+            for start in header["starts"]:
+                chunk = self._tensors(_load(folder / f"draws-{int(start)}.npz"))
+                self._rows += [
+                    dict(zip(chunk, row, strict=True)) for row in zip(*chunk.values(), strict=True)
+                ]
+            self._latest = header["plain"] | self._tensors(arrays), len(self._rows)
+            self._starts, self._written = header["starts"], len(self._rows)
+        except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
+            raise StorageError(
+                f"The checkpoint in {name} is damaged: {error}. Delete it to start again."
+            ) from error
+        if differing or not same_density:
+            what = listing(differing) if differing else "its model, its data or its number of threads"
+            raise StorageError(
+                f"The checkpoint in {name} is of a run that differs in {what}, so it cannot go on."
+            )
+
+    def _tensors(self, arrays: Mapping[str, np.ndarray]) -> dict[str, Tensor]:
+        return {name: torch.as_tensor(array, device=self._device) for name, array in arrays.items()}
+
+
+def stacked(rows: list[dict[str, Tensor]], axis: int) -> dict[str, Tensor]:
+    return {name: torch.stack([row[name] for row in rows], axis) for name in rows[0]}
+
+
+def _save(path: Path, tensors: Mapping[str, Tensor], **texts: str) -> None:
+    arrays: dict[str, Any] = {**{name: x.detach().cpu().numpy() for name, x in tensors.items()}, **texts}
+    with whole_file(path, overwrite=True) as partial:
+        np.savez(partial, **arrays)
+
+
+def _load(path: Path) -> dict[str, np.ndarray]:
+    with path.open("rb") as file, np.load(file, allow_pickle=False) as stored:
+        return dict(stored)
