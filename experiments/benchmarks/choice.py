@@ -13,8 +13,9 @@ import torchst as st
 from torchst import kernels as K
 from torchst.solvers.choose import usable
 
-# A solver whose estimate is this far above the least, or above several seconds, is not timed.
-HOPELESS, SLOW = 30, 1e11
+# A solver whose estimate is this far above the least, unless it is quick, or above several seconds,
+# is not timed.
+HOPELESS, QUICK, SLOW = 10, 3e8, 1e11
 MODELS = {
     "AR1": lambda: {"a": K.Separable(K.Matern(1.5), K.AR1())},
     "Matern 3/2": lambda: {"a": K.Separable(K.Matern(1.5), K.Matern(1.5))},
@@ -39,17 +40,18 @@ def times_of(name: str, sites: int, times: int, missing: float, device: str) -> 
     data = st.Data(frame[rng.random(len(frame)) >= missing], time="t", site="region", **roles)
     model = st.Model("z ~ 1", MODELS[name]())
     problem, seconds = model._bind(data, None, device), {}
-    for solver in usable(problem.system, exact=True):
-        if solver.cost <= min(HOPELESS * problem.solver.cost, max(SLOW, problem.solver.cost)):
-            loss = model.objective(data, solver=solver.name, device=device)
-            rounds = int(np.clip(2e9 / solver.cost, 1, 7))
-            seconds[solver.name] = median_seconds(
-                lambda loss=loss: torch.autograd.grad(loss(), loss.point), rounds
-            )
-            print(
-                f"{name}, {sites} x {times}, {missing}: {solver.name} {solver.cost:.3g} flops, "
-                f"{seconds[solver.name]:.3g} s"
-            )
+    most = min(HOPELESS * problem.solver.cost + QUICK, SLOW)
+    rivals = [solver for solver in usable(problem.system, exact=True) if solver.cost <= most]
+    for solver in rivals if len(rivals) > 1 else ():
+        loss = model.objective(data, solver=solver.name, device=device)
+        rounds = int(np.clip(2e9 / solver.cost, 1, 7))
+        seconds[solver.name] = median_seconds(
+            lambda loss=loss: torch.autograd.grad(loss(), loss.point), rounds
+        )
+        print(
+            f"{name}, {sites} x {times}, {missing}: {solver.name} {solver.cost:.3g} flops, "
+            f"{seconds[solver.name]:.3g} s"
+        )
     return problem.solver.name, seconds
 
 

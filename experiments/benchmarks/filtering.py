@@ -1,6 +1,6 @@
 """The Kalman filter's likelihood and its gradient in four parameters, beside statsmodels and dynamax.
 
-The state is 32 sites, with an exponential kernel in space and in time. There are no gaps, as dynamax needs.
+The state is 32 sites, with an exponential kernel in space and in time. dynamax allows no gaps.
 """
 
 from collections.abc import Iterator
@@ -14,6 +14,8 @@ from harness import Row, beside, median_seconds
 from likelihood import PARAMS, Job, grid, with_torchst
 from scipy.spatial.distance import cdist
 from statsmodels.tsa.statespace.mlemodel import MLEModel
+
+import torchst as st
 
 jax.config.update("jax_enable_x64", True)
 
@@ -54,11 +56,19 @@ def rows(device: str) -> Iterator[Row]:
     data, work = grid(STATE, TIMES), f"Kalman likelihood and gradient, state {STATE}, T = {TIMES:,}"
     y, sites = data.frame.z.to_numpy().reshape(STATE, -1).T.copy(), data.frame[["x", "y"]][::TIMES]
     ours, distance = with_torchst(data, solver="kalman", device=device), cdist(sites, sites)
-    filters = [with_statsmodels(y, distance, univariate) for univariate in (False, True)]
+
+    def fastest(y: np.ndarray) -> Job:
+        filters = [with_statsmodels(y, distance, univariate) for univariate in (False, True)]
+        return min(filters, key=lambda job: median_seconds(job, 1))
+
     peers = {
-        "statsmodels": min(filters, key=lambda job: median_seconds(job, 1)),
+        "statsmodels": fastest(y),
         "dynamax": with_dynamax(y, distance),
     }
     for name, theirs in peers.items():
         theirs()
         yield beside(work, ours, name, theirs, 7, "1")
+    # With gaps the periods differ, so neither side has a short cut.
+    gaps = np.random.default_rng(0).random(y.shape) < 0.1
+    ours = with_torchst(st.Data(data.frame[~gaps.T.ravel()], **data.roles), solver="kalman", device=device)
+    yield beside("The same, with 10% missing", ours, "statsmodels", fastest(np.where(gaps, np.nan, y)), 3, "")

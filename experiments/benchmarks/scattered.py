@@ -51,7 +51,7 @@ def with_gpboost(training: pd.DataFrame, test: pd.DataFrame) -> tuple[float, np.
             gp_coords=training[["t", "x", "y"]].to_numpy(),
             cov_function="matern_space_time",
             cov_fct_shape=1.5,
-            gp_approx="vecchia_euclidean",
+            gp_approx="vecchia",
             num_neighbors=NEIGHBOURS,
             num_parallel_threads=torch.get_num_threads(),
         )

@@ -9,6 +9,8 @@ import torch
 from harness import Row, beside, duration, median_seconds, peak_gigabytes
 from likelihood import grid, with_gpytorch, with_torchst
 
+import torchst as st
+
 
 def beside_gpytorch(device: str) -> Iterator[Row]:
     """The peer decomposes a 10,000 x 10,000 matrix, which takes minutes and about 6 GB."""
@@ -19,7 +21,10 @@ def beside_gpytorch(device: str) -> Iterator[Row]:
 
 
 def alone(solver: str, sites: int, times: int, device: str) -> Iterator[Row]:
-    job = with_torchst(grid(sites, times), solver=solver, device=device)
+    data = grid(sites, times)
+    if solver == "kalman":  # One gap keeps it to the general filter.
+        data = st.Data(data.frame[1:], **data.roles)
+    job = with_torchst(data, solver=solver, device=device)
     seconds, peak = median_seconds(job, 5 if times <= 1000 else 3), peak_gigabytes()
     point = None if sites > 100 else (f"{solver}, {sites} sites", times, seconds, peak)
     yield Row(

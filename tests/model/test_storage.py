@@ -96,11 +96,10 @@ def test_saving_never_loses_a_file(saved, monkeypatch):
     with pytest.raises(st.StorageError, match="already exists"):
         fit.save(saved)
 
-    def disk_fills_up(tree, path, **options):
-        path.write_bytes(b"half a file")
+    def disk_fills_up(descriptor):
         raise OSError(28, "No space left on device")
 
-    monkeypatch.setattr(xr.DataTree, "to_netcdf", disk_fills_up)
+    monkeypatch.setattr("os.fsync", disk_fills_up)
     with pytest.raises(st.StorageError, match="No space left"):
         fit.save(saved, overwrite=True)
     assert saved.read_bytes() == before

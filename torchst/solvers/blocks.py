@@ -30,7 +30,7 @@ class IndependentPeriods(Exact):
         super().__init__(system)
         self._layout = system.layout.compact()
         sizes = self._layout.time.bincount().double()
-        self.cost = float((sizes**3 + 300 * len(system.terms) * sizes**2).sum()) + 1e5
+        self.cost = float((sizes**3 + 1000 * len(system.terms) * sizes**2).sum()) + 1e5
         self.memory = (8 + 6 * len(system.terms)) * float(sizes.square().sum())
 
     def gram(self, vectors: Tensor) -> GramEvaluator:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchst.data.layout import Layout
-from torchst.kernels.evaluate import Evaluator
+from torchst.kernels.evaluate import Evaluator, is_stationary_in_time
 from torchst.kernels.parameter import Values
 from torchst.linalg.dense import Gram
 from torchst.linalg.gaps import Gaps
@@ -35,7 +35,12 @@ class Kronecker(OnGrid):
             int((grid.time.bincount() < n).sum()),
         )
         gap_sums = n * t * (broken_sites * (broken_sites + n) + broken_times * (broken_times + t))
-        self.cost = 12 * (n**3 + t**3) + missing**3 + 2 * gap_sums + 10 * missing**2 * (n + t)
+        # A diagonal matrix is quick to decompose, and one that reads the same backwards splits in two.
+        steps = grid.times.diff()
+        mirrored = is_stationary_in_time(self.term.kernel.time) and bool((steps == steps[:1]).all())
+        in_time = 1 if self.term.independent_in_time else 4 if mirrored else 8
+        self.cost = 8 * n**3 + in_time * t**3 + 400 * (n**2 + t**2) + 1.3 * gap_sums
+        self.cost += missing**3 + 10 * missing**2 * (n + t)
         self.memory = 8 * (n**2 + t**2) + 24 * n * t + 4 * missing**2
 
     def gram(self, vectors: Tensor) -> GramEvaluator:

@@ -33,9 +33,8 @@ class Markov(Rotated):
             raise Unsupported("a time factor that is AR1, RandomWalk, or Matern with nu 0.5, 1.5 or 2.5")
         self.term: SeriesTerm = SeriesTerm(self.term.name, self.term.kernel, self.term.shared, self.term.gain)
         (n, t), vectors = self.shape, 2 + self.missing
-        self.cost = (
-            12 * n**3 + n * t * (vectors * (6 * n + 12 * vectors + 900 * size**2) + 1500 * size**3) + 1e8
-        )
+        each = vectors * (12 * n + 24 * vectors + 1800 * size**2) + 3000 * size**3
+        self.cost = 10 * n**3 + n * t * each + 2e8 * size**2
         taped = max(t * vectors, min(n * t * vectors, PASS_SIZE))
         self.memory = 8 * n**2 + 6 * n * t * vectors + 100 * size**2 * taped
 

@@ -37,7 +37,7 @@ class Sparse(Rotated):
             self._precision.dissection,
         )
         each = 4 * plan.flops + 800 * plan.memory + n * vectors * (8000 + 12 * vectors + 6 * t)
-        self.cost = 12 * t**3 + (t + 1) * each + 3e8
+        self.cost = 12 * t**3 + (t + 1) * each + 2e8
         together = max(1, min(t, PASS_SIZE // (n * vectors)))
         self.memory = 8 * t**2 + n * vectors * (6 * t + 100 * together) + 4 * (together + 1) * plan.memory
 
