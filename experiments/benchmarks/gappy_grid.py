@@ -1,7 +1,8 @@
 """MAP and prediction on a grid with 30% of its cells missing, beside BoTorch's LatentKroneckerGP.
 
 Both fit a zero-mean product of Matérn 3/2 kernels, with BoTorch's tolerance of 0.01 and its 10 probes, and
-predict the mean of every missing cell. Only torchst also draws and gives sds.
+predict the mean of every missing cell. Only torchst also draws and gives sds. The peer uses Adam: L-BFGS
+stalls on its noisy values, short of the optimum.
 """
 
 import warnings
@@ -11,7 +12,6 @@ import numpy as np
 import pandas as pd
 import torch
 from botorch.models.latent_kronecker_gp import LatentKroneckerGP
-from botorch.optim.fit import fit_gpytorch_mll_scipy
 from gpytorch.kernels import MaternKernel, ScaleKernel
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from gpytorch.settings import skip_posterior_variances
@@ -28,15 +28,10 @@ TRUTH = {
     "noise.variance": 0.1,
 }
 SOLVER = {"name": "iterative", "tolerance": 0.01, "probes": 10, "variance_draws": 4, "dtype": "float32"}
-# The peer is stopped at the end of the first evaluation past this many times torchst's time.
-PATIENCE = 4
-# Its noisy line searches go on long after the optimum. So it is also stopped after this many evaluations with
-# no gain, and is charged only up to the first whose loss for each row is this close to its best.
-STALLED, CLOSE = 8, 1e-3
-
-
-class Halt(Exception):
-    pass
+# The peer is stopped at the end of the first step past this many times torchst's time, or once so many steps
+# gain less than CLOSE in the loss for each row. It is charged only up to the first step that close to
+# its best.
+PATIENCE, STALLED, CLOSE = 3, 10, 1e-3
 
 
 def model() -> st.Model:
@@ -63,51 +58,35 @@ def with_botorch(frame: pd.DataFrame, times: int, device: str, limit: float) -> 
         torch.tensor(part.to_numpy(), device=device)
         for part in (frame[["x", "y"]][::times], frame.z.mask(frame.missing))
     )
-    t = torch.arange(times).to(x)[:, None]
+    # In these units softplus is nearly a logarithm, so Adam moves each parameter at one relative pace.
+    t, kernels = torch.arange(times).to(x)[:, None] / 100, (MaternKernel(1.5), ScaleKernel(MaternKernel(1.5)))
     gp = LatentKroneckerGP(
-        x,
-        t,
-        y.view(-1, times),
-        None,
-        None,
-        None,
-        MaternKernel(1.5),
-        ScaleKernel(MaternKernel(1.5)),
-        None,
-        None,
+        x, t, y.view(-1, times), covar_module_X=kernels[0], covar_module_T=kernels[1], outcome_transform=None
     )
-    # A start of the data's scale, as a user who knows the field roughly would give.
-    gp.covar_module_X.lengthscale, gp.covar_module_T.base_kernel.lengthscale = 0.2, 10.0
-    gp.likelihood.noise = 0.2
-    objective, start, seen = ExactMarginalLogLikelihood(gp.likelihood, gp), now(), []
-
-    def closure() -> tuple[torch.Tensor, list]:
-        losses = [loss for loss, *_ in seen]
-        if seen and seen[-1][1] > limit:
-            raise Halt(f"(stopped unfinished after {len(seen)} evaluations)")
-        if len(seen) > STALLED and min(losses[:-STALLED]) - min(losses) < CLOSE:
-            raise Halt("")
-        gp.zero_grad()
-        # The same probes each time, without which L-BFGS would give up early.
-        torch.manual_seed(0)
-        loss = -objective(gp(x), gp.train_targets)
-        loss.backward()
-        seen.append((loss.item(), now() - start, parameters_to_vector(gp.parameters()).detach()))
-        print(f"BoTorch: loss {loss.item():.5f} after {now() - start:.0f} s", flush=True)
-        return loss, [parameter.grad for parameter in gp.parameters()]
-
+    # A start within a factor of 2 of the truth, which torchst does not get.
+    kernels[0].lengthscale, kernels[1].base_kernel.lengthscale, gp.likelihood.noise = 0.2, 0.1, 0.2
+    objective, adam = ExactMarginalLogLikelihood(gp.likelihood, gp), torch.optim.Adam(gp.parameters(), 0.1)
+    start, losses, clock, points = now(), [], [0.0], []
     with gp.use_iterative_methods(), warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        ending = ""
-        try:
-            fit_gpytorch_mll_scipy(objective.train(), closure=closure)
-        except Halt as halt:
-            ending = str(halt)
-        best, _, parameters = min(seen, key=lambda one: one[0])
-        vector_to_parameters(parameters, gp.parameters())
+        while clock[-1] < limit and min(losses[:-STALLED], default=np.inf) - min(losses, default=0) > CLOSE:
+            torch.manual_seed(0)
+            adam.zero_grad()
+            loss = -objective(gp(x), gp.train_targets)
+            loss.backward()
+            points.append(parameters_to_vector(gp.parameters()).detach())
+            adam.step()
+            losses.append(loss.item())
+            clock.append(now() - start)
+            print(f"BoTorch: loss {losses[-1]:.5f} after {clock[-1]:.0f} s", flush=True)
+        if clock[-1] < limit:
+            step = next(step for step, loss in enumerate(losses) if loss < min(losses) + CLOSE)
+            vector_to_parameters(points[step], gp.parameters())
+            fitting, ending = clock[step], f"({step} steps)"
+        else:
+            fitting, ending = clock[-1], f"(stopped unfinished after {len(losses)} steps)"
         with torch.no_grad(), skip_posterior_variances():
             mean, predicting = timed(lambda: gp.eval().posterior(x).mean.flatten().cpu().numpy())
-    fitting = seen[-1][1] if ending else next(seconds for loss, seconds, _ in seen if loss < best + CLOSE)
     return mean[frame.missing], fitting + predicting, ending
 
 
@@ -121,7 +100,7 @@ def compare(sites: int, times: int, device: str, patience: float, target: str) -
     return Row(
         f"MAP and prediction, {sites} x {times:,} with 30% missing",
         f"{duration(own)}, RMSE {errors[0]:.4f}",
-        f"BoTorch, {duration(other)}, RMSE {errors[1]:.4f} {ending}".strip(),
+        f"BoTorch, {duration(other)}, RMSE {errors[1]:.4f} {ending}",
         other / own,
         target,
     )

@@ -14,6 +14,7 @@ import torchst as st
 from tests import examples
 from tests.examples import PARAMS, ROLES, table, tensor
 from tests.solvers.cases import Case, matern_ar1, without
+from torchst.model.gaussian import GaussianProblem
 
 QUICK = {
     "map": {},
@@ -202,3 +203,14 @@ def test_rho_must_be_positive_at_fractional_lags():
         examples.model().log_likelihood(
             st.Data(table(times=[0, 0.5, 2]), **ROLES), PARAMS | {"field.time.rho": -0.2}
         )
+
+
+@pytest.mark.filterwarnings("ignore::torchst.errors.ConvergenceWarning")
+def test_coefficients_are_the_same_from_kept_and_from_fresh_factorisations(monkeypatch):
+    def drawn():
+        model = examples.model(priors={"beta[a]": pyro.distributions.Laplace(0.0, 1.0)})
+        return model.fit(examples.simulated(), "laplace", progress=False).posterior["posterior"]["beta"]
+
+    kept, target = drawn(), GaussianProblem.target
+    monkeypatch.setattr(GaussianProblem, "target", lambda self, space, seen: target(self, space))
+    np.testing.assert_allclose(kept, drawn(), rtol=1e-10)

@@ -5,6 +5,7 @@ import pytest
 import torch
 
 import torchst as st
+from tests import examples
 from tests.examples import table, tensor
 from tests.solvers import cases
 from tests.solvers.algebra import log_density
@@ -197,3 +198,21 @@ def test_lagged_finds_the_step(times):
     torch.testing.assert_close(
         case.model.log_likelihood(case.data, case.params, solver=solver), expected, rtol=1e-6, atol=0
     )
+
+
+@pytest.mark.parametrize("solver", ["vecchia", "iterative"])
+def test_a_pilot_leads_to_the_same_mode_in_fewer_evaluations(solver, monkeypatch):
+    data, choice = (
+        examples.simulated(10, 160, 100),
+        {"name": solver} | ({"order": 8} if solver == "vecchia" else {}),
+    )
+    plain = examples.model().fit(data, "map", solver=choice, progress=False)
+    monkeypatch.setattr(f"torchst.solvers.{solver}.PILOT_ROWS", 0)
+    monkeypatch.setattr(f"torchst.solvers.{solver}.PILOT_STRIDE", 4)
+    monkeypatch.setattr(vecchia, "_PASS_SIZE", 10_000)
+    piloted = examples.model().fit(data, "map", solver=choice, progress=False)
+    assert piloted.diagnostics["evaluations"] < plain.diagnostics["evaluations"]
+    found, expected = (
+        examples.model().log_likelihood(data, fit.params, solver=choice) for fit in (piloted, plain)
+    )
+    assert found.item() == pytest.approx(expected.item(), abs=0.1)

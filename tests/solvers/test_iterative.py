@@ -100,3 +100,17 @@ def test_a_solve_that_does_not_converge_is_an_error(gappy):
 def test_methods_that_need_exact_values_are_refused(gappy, method):
     with pytest.raises(st.SolverError, match=f"would bias {method}"):
         examples.model().fit(gappy, method, solver="iterative")
+
+
+def test_float32_keeps_the_tolerance_in_float64(gappy):
+    results = []
+    for dtype in ("float32", "float64"):
+        params, solver = leaves(examples.PARAMS), {"name": "iterative", "tolerance": 1e-4, "dtype": dtype}
+        value = examples.model().log_likelihood(gappy, params, solver=solver)
+        results.append((value, *torch.autograd.grad(value, list(params.values()))))
+    assert results[0][0] != results[1][0]
+    assert_close(*results, rtol=1e-4, atol=1e-2)
+    with pytest.raises(st.SolverError, match="float32.*tolerance of 0.0001"):
+        examples.model().log_likelihood(
+            gappy, examples.PARAMS, solver={"name": "iterative", "dtype": "float32"}
+        )

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -17,8 +17,9 @@ from torchst.errors import ModelError
 from torchst.inference.target import Target
 from torchst.kernels.parameter import Values
 from torchst.model.kriged import Kriged
-from torchst.model.problem import Problem
+from torchst.model.problem import Problem, Seen
 from torchst.model.space import Space
+from torchst.model.values import select
 from torchst.solvers.base import Solver
 from torchst.solvers.choose import SolverChoice, choose_solver
 from torchst.solvers.kriging import BUDGET
@@ -81,22 +82,25 @@ class GaussianProblem(Problem):
         return int(min(256, max(1, BUDGET // (self.solver.memory + 4 * columns))))
 
     def log_likelihood(self, values: Values) -> Tensor:
-        regression, shift, _ = self._regression(values)
-        return regression.log_likelihood(values, shift)
+        return self._with_inner(values)[0]
 
-    def target(self, space: Space) -> Target:
-        def pilot(points: Tensor) -> Tensor:
+    def target(self, space: Space, seen: Seen | None = None) -> Target:
+        def log_density(points: Tensor, pilot: bool = False) -> Tensor:
             values, log_prior = space.constrain(points)
-            regression, shift, _ = self._regression(values, pilot=True)
-            return log_prior + regression.log_likelihood(values, shift)
+            log_likelihood, inner = self._with_inner(values, pilot)
+            if seen is not None and not (pilot or points.requires_grad):
+                seen.append((points, inner))
+            return log_prior + log_likelihood
 
-        return replace(super().target(space), pilot=pilot if self.solver.has_pilot else None)
+        pilot = partial(log_density, pilot=True) if self.solver.has_pilot else None
+        return replace(super().target(space), log_density=log_density, pilot=pilot)
 
-    def coefficients(self, values: Values) -> Coefficients:
+    def coefficients(self, values: Values, inner: Tensor | None = None) -> Coefficients:
         if all(name in values for name in self.coefficient_names):
             return super().coefficients(values)
-        regression, shift, centre = self._regression(values)
-        found, given = regression.coefficients(values, shift), self._given(values)
+        regression, shift, centre = self._regression(values if inner is None else select(values, slice(1)))
+        inner = regression.gram(shift)(values).inner if inner is None else inner
+        found, given = regression.coefficients(inner), self._given(values)
         mean = found.mean.new_zeros(len(found.mean), len(given))
         root = mean.new_zeros(*mean.shape, found.mean.shape[1])
         mean[:, ~given], root[:, ~given] = found
@@ -131,6 +135,11 @@ class GaussianProblem(Problem):
             "With no noise there can be only one. Name the column of processes, or allow measurement error."
         )
         refuse(table[self.design.formula.response.column], repeated, problem, remedy)
+
+    def _with_inner(self, values: Values, pilot: bool = False) -> tuple[Tensor, Tensor]:
+        regression, shift, _ = self._regression(values, pilot)
+        gram = regression.gram(shift)(values)
+        return regression.log_likelihood(gram), gram.inner
 
     def _given(self, values: Values) -> Tensor:
         return torch.tensor(

@@ -26,7 +26,7 @@ from torchst.model.fitted_field import FittedField
 from torchst.model.latent_blocks import CoefficientBlock, WhitenedBlock
 from torchst.model.lattice_field import FittedLattice, LatticeField
 from torchst.model.measurement import Measurement
-from torchst.model.problem import Problem
+from torchst.model.problem import Problem, Seen
 from torchst.model.space import Block, Space
 from torchst.model.values import batch_count, batches
 from torchst.solvers.changing import ChangingField, ChangingTerm
@@ -176,7 +176,7 @@ class LatentProblem(Problem):
         }
         return held
 
-    def target(self, space: Space) -> Target:
+    def target(self, space: Space, seen: Seen | None = None) -> Target:
         latent = sum(block.size for block in space.blocks if block.latent)
         whitened = any(type(block) is WhitenedBlock for block in space.blocks)
         return replace(

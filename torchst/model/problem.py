@@ -38,6 +38,9 @@ CERTAIN_MODE = (
     "too narrow and it has no criteria. Use method='hmc' or 'svi'."
 )
 
+# Points (B, D), with the `inner` from which `coefficients` follow with no second factorisation.
+Seen = list[tuple[Tensor, Tensor]]
+
 
 class Conditional(Protocol):
     """The law of some effects at M rows, given the data and the values. `joint` is as for `Prediction`."""
@@ -63,8 +66,8 @@ class Problem(ABC):
     solver_name: str
     exact = True
     has_exact_law = False
-    stochastic = False
     """Whether predictions are normal given the parameters, with a covariance that the solver can give."""
+    stochastic = False
 
     def __init__(self, model: "Model", design: Design, support: Layout | None = None) -> None:
         self.design, self.device, self.likelihood = design, design.device, model.likelihood
@@ -183,8 +186,8 @@ class Problem(ABC):
                 f"{method}. Use method='map' or 'svi', or another solver."
             )
 
-    def target(self, space: Space) -> Target:
-        """The log posterior density on a space."""
+    def target(self, space: Space, seen: Seen | None = None) -> Target:
+        """The log posterior density on a space. Evaluations without a gradient may be noted in `seen`."""
 
         def log_density(points: Tensor) -> Tensor:
             values, log_prior = space.constrain(points)
@@ -216,7 +219,7 @@ class Problem(ABC):
         """That plus X beta, (B, N), for values that hold every coefficient."""
         return self.offset(values) + self.stack_coefficients(values) @ self.design.matrix.mT
 
-    def coefficients(self, values: Values) -> Coefficients:
+    def coefficients(self, values: Values, inner: Tensor | None = None) -> Coefficients:
         """The law of all p coefficients given the values: mean (B, p) and root (B, p, integrated)."""
         mean = self.stack_coefficients(values)
         return Coefficients(mean, mean.new_zeros(*mean.shape, 0))

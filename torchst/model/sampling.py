@@ -14,7 +14,7 @@ from torchst.inference.mode import typical_point
 from torchst.inference.target import Result, Run
 from torchst.kernels.parameter import Values
 from torchst.memory import gigabytes, room
-from torchst.model.problem import Problem
+from torchst.model.problem import Problem, Seen
 from torchst.model.processes import align_signs
 from torchst.model.space import Space
 from torchst.model.values import select
@@ -48,7 +48,8 @@ def sample(
             problem.checked_log_likelihood(space.constrain(space.start[None])[0])
     for pilot in range(_PILOT_ROUNDS if any(block.adapts for block in space.blocks) else 0):
         space = space.recentred(typical_point(problem.target(space), run, _PILOT_STEPS, hold=pilot == 0))
-    target = problem.target(space)
+    seen: Seen = []
+    target = problem.target(space, seen if problem.integrated else None)
     try:
         result = (
             METHODS[method](target, run, **options) if len(space.start) else Result(space.start[None, None])
@@ -64,7 +65,7 @@ def sample(
             if parameter.process and parameter.process.sign_free:
                 values[parameter.name] = align_signs(values[parameter.name])
         if len(points) > 1 and problem.integrated:
-            beta = _draw_coefficients(problem, points, values, run)
+            beta = _draw_coefficients(problem, points, values, seen, run)
             values |= dict(zip(problem.coefficient_names, beta.unbind(1), strict=True))
     return Draws(
         values, len(result.points), len(points), result.stats, result.diagnostics | problem.solver_report
@@ -98,13 +99,19 @@ def _constrain(space: Space, points: Tensor, batch_size: int) -> dict[str, Tenso
     return values
 
 
-def _draw_coefficients(problem: Problem, points: Tensor, values: Values, run: Run) -> Tensor:
-    """One exact draw (S, p) for each point. Repeated points share one factorisation."""
-    distinct, which = points.unique(dim=0, return_inverse=True)
-    draws = torch.arange(len(points), device=points.device)
-    examples, laws = which.new_empty(len(distinct)).scatter_(0, which, draws), []
-    with run.bar("coefficients", len(distinct), delay=2) as bar:
-        for chunk in examples.split(problem.batch_size):
+def _draw_coefficients(problem: Problem, points: Tensor, values: Values, seen: Seen, run: Run) -> Tensor:
+    """One exact draw (S, p) for each point. Only a point that is new needs a factorisation."""
+    earlier = sum(len(own) for own, _ in seen)
+    key = torch.cat([*(own for own, _ in seen), points]).unique(dim=0, return_inverse=True)[1]
+    order = torch.arange(len(key), device=key.device)
+    first = torch.full_like(key, len(key)).scatter_reduce_(0, key, order, "amin")[key[earlier:]]
+    sources, which = first.unique(return_inverse=True)
+    examples, laws = torch.empty_like(sources).scatter_(0, which, order[: len(points)]), []
+    if known := int((sources < earlier).sum()):
+        inner = torch.cat([inner for _, inner in seen])[sources[:known]]
+        laws.append(problem.coefficients(select(values, examples[:known]), inner))
+    with run.bar("coefficients", len(sources) - known, delay=2) as bar:
+        for chunk in examples[known:].split(problem.batch_size) if known < len(sources) else ():
             laws.append(problem.coefficients(select(values, chunk)))
             bar.update(len(chunk))
     law = Coefficients(*(torch.cat(parts)[which] for parts in zip(*laws, strict=True)))

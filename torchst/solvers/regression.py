@@ -7,8 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchst.kernels.parameter import Values
-from torchst.linalg.dense import cholesky, cholesky_logdet, standard_normal
+from torchst.linalg.dense import Gram, cholesky, cholesky_logdet, standard_normal
 from torchst.solvers.base import GramEvaluator
 
 
@@ -58,9 +57,9 @@ class Regression:
         )
         self._unshifted: GramEvaluator | None = None
 
-    def log_likelihood(self, values: Values, shift: Tensor | None) -> Tensor:
-        """log p(y | values), shape (B,), for a shift (B, N) or none."""
-        logdet, inner = self._gram(shift)(values)
+    def log_likelihood(self, gram: Gram) -> Tensor:
+        """log p(y | values), shape (B,)."""
+        logdet, inner = gram
         if not len(self._sd):
             return torch.add(self._constant, logdet + inner.view(-1), alpha=-0.5)
         lower, half = self._eliminate(inner)
@@ -69,9 +68,9 @@ class Regression:
             - (logdet + inner[:, 0, 0] + cholesky_logdet(lower) - half.square().sum((1, 2))) / 2
         )
 
-    def coefficients(self, values: Values, shift: Tensor | None) -> Coefficients:
+    def coefficients(self, inner: Tensor) -> Coefficients:
         """The posterior of beta given the values."""
-        lower, half = self._eliminate(self._gram(shift)(values).inner)
+        lower, half = self._eliminate(inner)
         root = torch.linalg.solve_triangular(lower.mT, self._to_standard, upper=True, left=False)
         mean = self._to_standard @ self._fitted + (root @ half)[..., 0]
         return Coefficients(self._mean + self._sd * mean, self._sd[:, None] * root)
@@ -83,7 +82,8 @@ class Regression:
             lower, inner[:, 1:, :1] - self._pull[:, None], upper=False
         )
 
-    def _gram(self, shift: Tensor | None) -> GramEvaluator:
+    def gram(self, shift: Tensor | None) -> GramEvaluator:
+        """What the other two methods take, for a shift (B, N) or none."""
         if shift is not None:
             rest = self._vectors[1:].expand(len(shift), -1, -1)
             return self._gram_of(torch.cat([(self._vectors[0] - shift)[:, None], rest], dim=1)[:, None])

@@ -26,7 +26,7 @@ from torchst.solvers.kriging import Factor, Kriging
 from torchst.solvers.term import Term
 
 # Numbers in the lines that are worked on together.
-PASS_SIZE = 2**17
+PASS_SIZE = 2**19
 # An eigenvalue below this share of the largest is rounding error, in a direction that no parameter moves.
 _NULL = 1e-10
 
@@ -43,6 +43,8 @@ class Rotated(OnGrid):
     """`turned` is the factor that is decomposed: "space" or "time"."""
 
     turned: str
+    bulk: int
+    """How many times more an entry of a line holds on a tape than that of a first-order series."""
 
     @abstractmethod
     def lines(self) -> Callable[[Values], Lines]:
@@ -115,7 +117,7 @@ class _Complete:
         self.scale = noise.rsqrt() if noise.shape[1] > 1 else None
         self.weights = noise.reciprocal() if self.scale is None else torch.ones_like(noise[:, :1])
         matrix = matrix if self.scale is None else matrix * self.scale * self.scale.mT
-        self._matrix = matrix.expand(len(noise), -1, -1)
+        self._bulk, self._matrix = solver.bulk, matrix.expand(len(noise), -1, -1)
         eigenvalues, self.basis = torch.linalg.eigh(self._matrix.detach())
         self.eigenvalues = eigenvalues.clamp_min(0)
 
@@ -167,7 +169,7 @@ class _Complete:
 
     def passes(self, rotated: Tensor) -> list[tuple[Tensor, Tensor]]:
         """A few lines at a time: their variances (B, k'), and their part of the grids."""
-        step = max(1, PASS_SIZE // rotated[:, :, 0].numel())
+        step = max(1, PASS_SIZE // (self._bulk * rotated[:, :, 0].numel()))
         scales = self.eigenvalues * self.variance.detach()[:, None]
         return list(zip(scales.split(step, 1), rotated.split(step, 2), strict=True))
 

@@ -23,6 +23,7 @@ class Sparse(Rotated):
 
     name = "sparse"
     turned = "time"
+    bulk = 4
 
     def __init__(self, system: System) -> None:
         super().__init__(system)
@@ -38,7 +39,7 @@ class Sparse(Rotated):
         )
         each = 4 * plan.flops + 800 * plan.memory + n * vectors * (8000 + 12 * vectors + 6 * t)
         self.cost = 12 * t**3 + (t + 1) * each + 2e8
-        together = max(1, min(t, PASS_SIZE // (n * vectors)))
+        together = max(1, min(t, PASS_SIZE // (self.bulk * n * vectors)))
         self.memory = 8 * t**2 + n * vectors * (6 * t + 100 * together) + 4 * (together + 1) * plan.memory
 
     def lines(self) -> Callable[[Values], Lines]:
