@@ -87,10 +87,12 @@ def unknown(kind: str, name: object, choices: Iterable[object]) -> str:
     return f"Unknown {kind} {name!r}.{hint} Available: {listing(known, most=20)}."
 
 
-def check_count(name: str, value: object, least: int = 1) -> None:
-    """Refuse an option that is not a whole number of at least `least`."""
+def check_count(name: str, value: object, least: int = 1, most: int | None = None) -> None:
+    """Refuse an option that is not a whole number from `least` to `most`."""
     if isinstance(value, bool) or not hasattr(value, "__index__") or value.__index__() < least:
         raise ModelError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    if most is not None and value.__index__() > most:
+        raise ModelError(f"{name} may be {most:,} at most, not {value!r}.")
 
 
 def check_share(name: str, value: object) -> None:

@@ -18,6 +18,7 @@ from torchst.errors import ModelError, check_count, unknown
 from torchst.kernels.base import distance
 from torchst.kernels.declared import Declared
 from torchst.kernels.parameter import POSITIVE, Domain, Parameter, Values, double, spacing_and_extent
+from torchst.limits import MOST_RECURSION_STEPS, MOST_TERMS
 
 __all__ = ["Diagonal", "Diffusion", "IntegroDifference"]
 
@@ -79,7 +80,7 @@ class _OnGrid(Propagator):
         **parameters: Any,
     ) -> None:
         check_count("resolution", resolution or 2, 2)
-        check_count("basis", basis, 2)
+        check_count("basis", basis, 2, MOST_TERMS)
         if varying not in (None, "space", "time"):
             raise ModelError(unknown("choice of varying:", varying, ["space", "time"]))
         if varying:
@@ -222,7 +223,7 @@ class Diffusion(_OnGrid):
         basis: int = 3,
         **options: Any,
     ) -> None:
-        check_count("substeps", substeps)
+        check_count("substeps", substeps, 1, MOST_RECURSION_STEPS)
         parameters = {
             "diffusion": (diffusion, 1.0, POSITIVE),
             "persistence": (persistence, 0.5, _PERSISTENCE),

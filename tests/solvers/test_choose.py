@@ -50,11 +50,11 @@ def test_the_choice_passes_over_a_solver_that_would_not_fit(monkeypatch):
 
 
 def test_draws_beyond_the_memory_are_refused_at_once():
-    with pytest.raises(st.ModelError, match=r"draws of 4 numbers need about [\d,]+ GB.*fewer draws"):
+    with pytest.raises(st.ModelError, match=r"draws of 4 numbers would need about [\d,]+ GB.*fewer"):
         examples.model().fit(examples.simulated(), draws=10**12)
 
 
 def test_sampled_effects_beyond_the_memory_are_refused(monkeypatch):
-    monkeypatch.setattr("torchst.model.latent.room", lambda device: 1e4)
-    with pytest.raises(st.ModelError, match="Sampling these effects needs about .* GB"):
+    monkeypatch.setattr("torchst.limits.room", lambda device: 1e4)
+    with pytest.raises(st.ModelError, match="Sampling these effects would need about .* GB"):
         examples.model(likelihood="student_t").fit(examples.simulated())

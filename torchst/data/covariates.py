@@ -22,7 +22,9 @@ from torchst.data.columns import (
     where,
 )
 from torchst.data.formula import CONTEXT, Terms
+from torchst.data.formula_size import most_columns
 from torchst.errors import DataError, listing
+from torchst.limits import require_room
 
 INTERCEPT = "Intercept"
 _LIKE_A_NUMBER = r"\s*[-+]?(?:\d+(?:[eE][-+]?\d+|\s*[%°]\w?|\s+[^\d\s]{1,4})?|\d*[.,]\d+\s*\S*)\s*"
@@ -39,6 +41,11 @@ class Covariates:
         self._formula, self._label_columns = formula, label_columns
         self._require(frame)
         self._levels = {name: self._find_levels(frame[name]) for name in formula.columns}
+        width = most_columns(formula.terms, {name: len(one) for name, one in self._levels.items() if one})
+        remedy = "Give a factor with many levels an IID effect instead."
+        require_room(
+            f"{len(frame):,} rows of {width:,} covariates", 8 * len(frame) * width, remedy, error=DataError
+        )
         # formulaic's own stand-ins for names in backticks may clash or be random, and it files what
         # scale() or bs() learnt under them. So other rows would be scaled by themselves.
         self._aliases = {f"`{name}`": f"_torchst_{place}_" for place, name in enumerate(formula.columns)}

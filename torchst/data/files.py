@@ -1,6 +1,8 @@
 """A table from a file of any supported kind."""
 
+import math
 from collections.abc import Collection, Sequence
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +15,9 @@ from torchst.data.polygons import is_polygon_file, read_shapes
 from torchst.data.table import parse_table
 from torchst.data.text import read_text
 from torchst.errors import DataError, StorageError
+from torchst.limits import require_room
 
+_SUBSET = "Select a region or a period first."
 _GRIDS = (".nc", ".nc4", ".cdf", ".netcdf")
 _PARQUET = (".parquet", ".pq")
 
@@ -82,6 +86,8 @@ def grid_as_table(grid: Any, axes: Collection[str]) -> pd.DataFrame:
             f"The grid's variables also vary along {', '.join(others)}. Select one level first, or name that "
             "dimension as `replicate`."
         )
+    cells = math.prod(kept.sizes.values())
+    require_room(f"A table of {cells:,} cells", 8 * cells * len(kept.variables), _SUBSET, error=DataError)
     table = kept.to_dataframe().reset_index()
     for name in table.select_dtypes(object, exclude="str" if pd.__version__ >= "3" else None):
         first = table[name].iloc[0]
@@ -101,7 +107,11 @@ def _grid(path: str | Path, axes: Collection[str]) -> pd.DataFrame:
     import xarray as xr
 
     try:
-        dataset = xr.load_dataset(Path(path).expanduser(), decode_timedelta=False)
+        with xr.open_dataset(Path(path).expanduser(), decode_timedelta=False) as stored:
+            require_room(f"Reading {str(path)!r}", stored.nbytes, _SUBSET, error=DataError)
+            dataset = stored.load()
+    except DataError:
+        raise
     except (OSError, ValueError) as error:
         raise DataError(f"{str(path)!r} cannot be read as netCDF: {str(error).splitlines()[0]}") from error
     return grid_as_table(dataset, axes)
@@ -109,7 +119,15 @@ def _grid(path: str | Path, axes: Collection[str]) -> pd.DataFrame:
 
 def _parquet(path: str | Path) -> pd.DataFrame:
     try:
-        table = pd.read_parquet(Path(path).expanduser())
+        file = Path(path).expanduser()
+        if file.is_file():
+            about = import_module("pyarrow.parquet").read_metadata(file)
+            require_room(
+                f"Reading {str(path)!r}", 8 * about.num_rows * about.num_columns, _SUBSET, error=DataError
+            )
+        table = pd.read_parquet(file)
+    except DataError:
+        raise
     except ImportError as error:
         raise DataError(
             "Parquet needs the parquet extra: pip install '.[parquet]' in torchst's folder."

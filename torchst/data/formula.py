@@ -12,6 +12,7 @@ from typing import Any
 import formulaic
 import numpy as np
 
+from torchst.data import formula_size
 from torchst.data.response import LOG_BASES, Response
 from torchst.errors import ModelError, unknown
 
@@ -36,9 +37,10 @@ class Terms:
 
     def __init__(self, text: str) -> None:
         self.text = self.terms_text = text.strip()
+        formula_size.check_text(text)
         try:
             self.terms = formulaic.Formula(re.sub(r"`([^`]*)`", _unquote_plain_name, text))
-        except (formulaic.errors.FormulaicError, SyntaxError) as error:
+        except (formulaic.errors.FormulaicError, SyntaxError, RecursionError) as error:
             raise ModelError(f"Cannot parse the terms {self.text!r}: {str(error).splitlines()[0]}") from error
         if not isinstance(self.terms, formulaic.SimpleFormula):
             raise ModelError(f"The terms {self.text!r} have several parts. Random effects go in `effects`.")
@@ -70,6 +72,7 @@ class Terms:
             self.columns[factor.expr] = False
         elif factor.eval_method.value == "python":
             tree, quoted = _parse(factor.expr)
+            formula_size.check_constants(tree)
             if isinstance(tree, ast.Call) and ast.unparse(tree.func) == "offset":
                 if not alone:
                     raise ModelError(f"{factor.expr} cannot be part of an interaction.")

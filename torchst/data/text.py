@@ -1,11 +1,15 @@
 """Decoding of text files."""
 
 import codecs
+import os
 import unicodedata
 from pathlib import Path
 
 from torchst.errors import DataError, StorageError
+from torchst.limits import require_room
 
+# The bytes, the text and its cleaned copy are in memory together.
+_BYTES_PER_BYTE = 3
 # UTF-32 comes first because its little-endian mark starts with that of UTF-16.
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -19,7 +23,12 @@ _MARKS = {
 def read_text(path: str | Path, encoding: str | None = None, remedy: str = "") -> str:
     """A file's text with plain newlines. It is UTF-8 unless its bytes or `encoding` say otherwise."""
     try:
-        raw = Path(path).expanduser().read_bytes()
+        with Path(path).expanduser().open("rb") as file:
+            size = os.fstat(file.fileno()).st_size
+            require_room(
+                f"Reading {str(path)!r}", _BYTES_PER_BYTE * size, "Cut it down first.", error=DataError
+            )
+            raw = file.read()
     except OSError as error:
         raise StorageError(f"Cannot read {str(path)!r}: {error.strerror}.") from error
     encoding = _marked_encoding(raw) or encoding or "utf-8"

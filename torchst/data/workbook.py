@@ -10,9 +10,12 @@ from pathlib import Path
 from typing import Any
 
 from torchst.errors import DataError, StorageError, listing, unknown
+from torchst.limits import MOST_SHEET_CELLS, require_room
 
 SUFFIXES = (".xlsx", ".xlsm")
 _HEADER_SEARCH_ROWS = 100
+# A cell takes this many times more room as an object than as XML.
+_BYTES_PER_BYTE = 10
 
 
 def sheet_as_text(path: str | Path, sheet: str | None, expected: Collection[str], decimal: str) -> str:
@@ -22,6 +25,11 @@ def sheet_as_text(path: str | Path, sheet: str | None, expected: Collection[str]
     if sheet is not None and sheet not in sheets:
         raise DataError(unknown(f"sheet of {str(path)!r}:", sheet, sheets))
     chosen = sheets[sheet] if sheet is not None else _likeliest(sheets, expected, path)
+    if chosen.max_row * chosen.max_column > MOST_SHEET_CELLS:
+        raise DataError(
+            f"The sheet {chosen.title!r} of {str(path)!r} spans {chosen.dimensions}, which is more than "
+            f"{MOST_SHEET_CELLS:,} cells. Delete any stray cell far from the table, or save it as CSV."
+        )
     for row in _open(path, values=False)[chosen.title].iter_rows():
         for cell in row:
             # A formula that gives "" is stored as text, and one that never ran as nothing.
@@ -45,9 +53,14 @@ def _open(path: str | Path, values: bool) -> Any:
     import openpyxl
 
     try:
+        with zipfile.ZipFile(Path(path).expanduser()) as archive:
+            unpacked = sum(member.file_size for member in archive.infolist())
+        require_room(f"Reading {str(path)!r}", _BYTES_PER_BYTE * unpacked, "Save it as CSV.", error=DataError)
         return openpyxl.load_workbook(Path(path).expanduser(), data_only=values)
     except OSError as error:
         raise StorageError(f"Cannot read {str(path)!r}: {error.strerror or error}.") from error
+    except DataError:
+        raise
     except (zipfile.BadZipFile, KeyError, ValueError, SyntaxError) as error:
         raise DataError(f"{str(path)!r} is not an xlsx workbook, or is damaged: {error}.") from error
 

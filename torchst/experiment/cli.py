@@ -215,6 +215,6 @@ def _plain_messages() -> Iterator[None]:
         warnings.showwarning = show
         try:
             yield
-        except TorchstError as error:
-            typer.echo(f"Error: {error}", err=True)
+        except (TorchstError, MemoryError) as error:
+            typer.echo(f"Error: {'Out of memory. ' * isinstance(error, MemoryError)}{error}", err=True)
             raise typer.Exit(2) from None

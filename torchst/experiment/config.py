@@ -14,6 +14,7 @@ from pydantic import (
 from torchst.data.text import read_text
 from torchst.errors import ConfigError, unknown
 from torchst.experiment.schema import Config, flattened
+from torchst.limits import MOST_CONFIG_BYTES, require_shallow, too_deep
 
 
 def read_config(path: Path, overrides: Sequence[str] = (), member: Mapping[str, Any] | None = None) -> Config:
@@ -21,11 +22,16 @@ def read_config(path: Path, overrides: Sequence[str] = (), member: Mapping[str, 
 
     `member` has one value for each key of the sweep, and takes its place.
     """
+    name = f"The config {str(path)!r}"
+    if path.expanduser().is_file() and path.expanduser().stat().st_size > MOST_CONFIG_BYTES:
+        raise ConfigError(f"{name} has more than {MOST_CONFIG_BYTES:,} bytes. Is it the data file?")
     try:
-        table = tomllib.loads(read_text(path))
+        table = with_overrides(tomllib.loads(read_text(path)), overrides)
+    except RecursionError:
+        raise ConfigError(too_deep(name)) from None
     except tomllib.TOMLDecodeError as error:
         raise ConfigError(f"{str(path)!r} is not valid TOML: {error}.") from error
-    table = with_overrides(table, overrides)
+    require_shallow(table, name, ConfigError)
     if isinstance(table.get("sweep"), dict):  # A key that is set is no longer swept.
         given = {override.partition("=")[0].strip() for override in overrides}
         table["sweep"] = {key: values for key, values in flattened(table["sweep"]) if key not in given}

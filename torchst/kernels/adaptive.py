@@ -17,6 +17,7 @@ from torchst.kernels.areal import CAR
 from torchst.kernels.base import Builtin, require_kernel, space_and_time
 from torchst.kernels.matern import Matern
 from torchst.kernels.parameter import POSITIVE, Domain, Parameter, around_one, double
+from torchst.limits import MOST_TERMS
 
 
 class _OnCAR(Builtin):
@@ -92,7 +93,7 @@ class EvolvingCAR(_OnCAR):
         basis: int = 4,
         **options: Any,
     ) -> None:
-        check_count("basis", basis, 2)
+        check_count("basis", basis, 2, MOST_TERMS)
         shifts = {
             f"{name}_shifts": (options.pop(f"{name}_shifts", None), [0.0] * basis, Domain())
             for name in ("scale", "alpha")

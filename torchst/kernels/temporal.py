@@ -12,6 +12,7 @@ from torch.distributions import Distribution, PowerTransform, TransformedDistrib
 from torchst.errors import DataError, ModelError, unknown
 from torchst.kernels.base import Correlation
 from torchst.kernels.parameter import Domain, double, spacing_and_extent
+from torchst.limits import MOST_RECURSION_STEPS, require_room
 
 # At this spacing, the smallest float as rho still leaves neighbours a correlation of 0.03.
 _LEAST_SPACING = 0.005
@@ -198,6 +199,11 @@ class AR2(_Process):
             raise DataError("AR2 has values only at times that are whole units apart.")
         lag, elapsed = lag.long(), elapsed.long()
         length = int((lag + elapsed).max()) + 2 if lag.numel() else 2
+        if length > MOST_RECURSION_STEPS:
+            raise DataError(f"AR2 would take {length:,} steps of one time unit. Count time in periods.")
+        require_room(
+            "AR2 from innovations", 16 * length**2 * (not self.stationary_in_time), "Count time in periods."
+        )
 
         def evaluate(partial1: Tensor, partial2: Tensor) -> Tensor:
             member = torch.arange(partial1.numel(), device=lag.device).view(partial1.shape)

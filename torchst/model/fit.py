@@ -19,6 +19,7 @@ from torchst.data.response import Response
 from torchst.errors import ModelError, check_count, unknown
 from torchst.inference import diagnostics
 from torchst.inference.target import Run
+from torchst.limits import require_room
 from torchst.model import storage
 from torchst.model.averages import Averages
 from torchst.model.gradient import Differences
@@ -294,6 +295,8 @@ class Fit:
     def _values(self, count: int | None = None) -> Mapping[str, Tensor]:
         """Evenly spaced draws; or with no count, the first without the integrated coefficients."""
         if count is not None:
+            size = sum(value[0].numel() for value in self._draws.values())
+            require_room(f"{count:,} draws", 8 * count * (1 + size), "Ask for fewer.", self._problem.device)
             index = torch.arange(count, device=self._problem.device) * batch_count(self._draws) // count
             return select(self._draws, index)
         return {name: value[:1] for name, value in self._draws.items() if name not in self._record.integrated}

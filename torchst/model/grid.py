@@ -9,6 +9,7 @@ import pandas as pd
 from torchst.data.columns import numbers
 from torchst.data.graph_series import GraphSeries
 from torchst.errors import check_count
+from torchst.limits import require_room
 
 if TYPE_CHECKING:
     from torchst.model.fit import Fit
@@ -29,6 +30,8 @@ def grid_rows(fit: "Fit", times: Sequence[Any], resolution: int) -> pd.DataFrame
     data = fit.data
     if data.graph is not None:
         return site_rows(fit, times)
+    cells = resolution ** min(2, len(data.position_columns)) * len(times)
+    require_room(f"A grid of {cells:,} cells", 100 * cells, "Lower the resolution, or ask for fewer times.")
     table = data.blocks.points if data.blocks else fit._problem.design.observed.rows.table
     sites = pd.DataFrame({name: numbers(table[name]) for name in data.position_columns}).drop_duplicates()
     ticks = [_span(sites[name], resolution) for name in sites.columns[:2]]

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchst.data.layout import Layout
 from torchst.errors import ApproximationWarning, warn
 from torchst.kernels.parameter import Values
+from torchst.limits import require_room
 from torchst.model.values import batches
 from torchst.solvers.kriging import BUDGET, Kriging
 from torchst.solvers.term import Term
@@ -35,6 +36,9 @@ class Kriged:
         self, values: Values, count: int, generator: torch.Generator
     ) -> Iterator[tuple[Values, Tensor, Tensor]]:
         problem, design = self._problem, self._problem.design
+        require_room(
+            f"{count:,} draws", 8 * count * (1 + design.matrix.shape[1]), "Ask for fewer.", problem.device
+        )
         fixed = problem.solver.memory + max((kriging.memory[0] for _, kriging in self._blocks), default=0)
         each = max((kriging.memory[1] for _, kriging in self._blocks), default=0) + 3 * len(self._rows)
         for some in batches(values, max(1, int(BUDGET // (fixed + each * count)))):

@@ -12,11 +12,11 @@ from torch import Tensor
 
 from torchst.data.design import Design
 from torchst.data.layout import Layout
-from torchst.errors import ModelError, SolverError
+from torchst.errors import SolverError
 from torchst.inference.target import Target
 from torchst.kernels import IID
 from torchst.kernels.parameter import Parameter, Values
-from torchst.memory import gigabytes, room
+from torchst.limits import require_room
 from torchst.model.binding import bind_propagator
 from torchst.model.conditioned_fields import ConditionedFields
 from torchst.model.effect import Effect
@@ -76,14 +76,15 @@ class LatentProblem(Problem):
         support, self._combine = self._arrange(design.layout)
         super().__init__(model, design, support)
         self.fields: dict[str, Field] = {term.name: _field(term, support) for term in self.terms()}
-        needed = 8 * self._numbers_for_each
-        if needed > room(self.device) and not design.simulating:
-            raise ModelError(
-                f"Sampling these effects needs about {gigabytes(needed)}, and there are "
-                f"{gigabytes(room(self.device))}. "
-                "Use Separable kernels on fewer sites; on a large map, CAR, Leroux or ICAR need no dense "
-                "matrix."
-            )
+        remedy = (
+            "Use Separable kernels on fewer sites. On a large map, CAR, Leroux and ICAR need no dense matrix."
+        )
+        require_room(
+            "Sampling these effects",
+            8 * self._numbers_for_each * (not design.simulating),
+            remedy,
+            self.device,
+        )
         self._readers = {name: field.reader(support) for name, field in self.fields.items()}
         for name, measurement in self._measurements.items():
             measurement.attach(self.fields[name])

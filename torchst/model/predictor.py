@@ -16,6 +16,7 @@ from torchst.inference.diagnostics import LEVELS
 from torchst.inference.target import Run
 from torchst.kernels.parameter import Values
 from torchst.likelihoods import Gaussian
+from torchst.limits import require_room
 from torchst.model.exposure_field import ExposureTerm
 from torchst.model.kriged import Kriged
 from torchst.model.observation import Observation
@@ -118,7 +119,13 @@ class Predictor:
         (m, M).
         """
         width = len(self.restore) if weights is None else weights.shape[0]
-        found, done = np.empty((batch_count(values) * count, width)), 0
+        total = batch_count(values) * count
+        require_room(
+            f"{total:,} draws at {width:,} rows",
+            8 * total * width,
+            "Ask for fewer draws, or for the rows in parts.",
+        )
+        found, done = np.empty((total, width)), 0
         for some, latent in self.linear_predictors(values, count, run):
             chunk = self._finish(latent, some, run.generator).reshape(-1, len(self.restore))
             chunk = chunk[:, self.restore]

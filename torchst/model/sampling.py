@@ -7,13 +7,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchst.errors import ModelError
 from torchst.inference.checkpoint import Stopped
 from torchst.inference.methods import METHODS
 from torchst.inference.mode import typical_point
 from torchst.inference.target import Result, Run
 from torchst.kernels.parameter import Values
-from torchst.memory import gigabytes, room
+from torchst.limits import require_room
 from torchst.model.problem import Problem, Seen
 from torchst.model.processes import align_signs
 from torchst.model.space import Space
@@ -73,19 +72,17 @@ def sample(
 
 
 def _require_room(problem: Problem, size: int, options: Mapping[str, Any]) -> None:
-    counts = [options.get(name, 1) for name in ("chains", "draws")]
+    counts = [options.get("chains", 1), options.get("draws", 1), options.get("particles", 0)]
     if not all(isinstance(count, int) for count in counts):
         return  # The method names the bad option.
     # The draws are held as points, as values and in the posterior's arrays.
-    needed, available = (
-        3 * 8 * (size + len(problem.coefficient_names)) * counts[0] * counts[1],
-        room(problem.device),
+    count = counts[0] * counts[1] + counts[2]
+    require_room(
+        f"{count:,} draws of {size:,} numbers",
+        3 * 8 * (size + len(problem.coefficient_names)) * count,
+        "Ask for fewer, or use method='map'.",
+        problem.device,
     )
-    if needed > available:
-        raise ModelError(
-            f"{counts[0] * counts[1]:,} draws of {size:,} numbers need about {gigabytes(needed)}, and "
-            f"there are {gigabytes(available)}. Ask for fewer draws or chains, or use method='map'."
-        )
 
 
 def _constrain(space: Space, points: Tensor, batch_size: int) -> dict[str, Tensor]:

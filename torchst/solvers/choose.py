@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from torchst.errors import ApproximationWarning, SolverError, listing, unknown, warn
-from torchst.memory import gigabytes, room
+from torchst.limits import gigabytes, room
 from torchst.solvers.base import Exact, Solver, Unsupported
 from torchst.solvers.blocks import IndependentPeriods
 from torchst.solvers.conditional import Conditional
