@@ -4,7 +4,7 @@ Run it from the repository's root as `python -m experiments.calibration`.
 
 Each replicate draws parameters from the prior and data from the model, and ranks the truth among thinned
 posterior draws. If the fits are right, the ranks are uniform. A study is rejected if any of its quantities
-fails at LEVEL, after Bonferroni's correction. The last two studies are wrong on purpose.
+fails at LEVEL, after Bonferroni's correction. Two studies are wrong on purpose.
 """
 
 import argparse
@@ -72,7 +72,7 @@ def by_hmc(
     summary = fit.summary()
     diagnostics = {"r_hat": summary.r_hat.max(), "ess": summary.ess_bulk.min()}
     draws = [Draw(*parts) for parts in zip(_thinned(fit), latent, response, strict=True)]
-    return draws, diagnostics | {"divergences": fit.diagnostics["divergences"]}
+    return draws, diagnostics | fit.diagnostics
 
 
 def _thinned(fit: st.Fit) -> list[Values]:
@@ -216,6 +216,7 @@ def plot(studies: Sequence[Study], path: Path) -> None:
 
 def main() -> None:
     plans = {family.name: (family, by_hmc) for family in (*FAMILIES, TooSmooth)}
+    plans["Separable, by a surrogate"] = (Separable, partial(by_hmc, sampler=SAMPLER | {"surrogate": True}))
     plans["Separable, data ignored"] = (Separable, ignoring_data)
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replicates", type=int, default=100)

@@ -23,9 +23,9 @@ def random_map(regions: int) -> tuple[pd.DataFrame, st.Graph]:
     return pd.DataFrame(points, columns=["x", "y"]).rename_axis("region").reset_index(), graph
 
 
-def simulated(regions: int, model: st.Model, params: dict, expected: float = 20) -> st.Data:
+def simulated(regions: int, model: st.Model, params: dict) -> st.Data:
     places, graph = random_map(regions)
-    frame = places.merge(pd.DataFrame({"t": range(PERIODS)}), how="cross").assign(expected=expected)
+    frame = places.merge(pd.DataFrame({"t": range(PERIODS)}), how="cross").assign(expected=20)
     return model.simulate(st.Data(frame, time="t", site="region", graph=graph), params)
 
 
@@ -41,18 +41,14 @@ def gaussian(regions: int, device: str) -> Iterator[Row]:
     )
 
 
-def counts(regions: int, method: str, options: dict, device: str, expected: float = 20) -> Iterator[Row]:
+def counts(regions: int, options: dict, device: str) -> Iterator[Row]:
     model = st.models.car_ar("z ~ 1 + offset(log(expected))")
-    data = simulated(regions, model, TRUTH, expected)
+    data = simulated(regions, model, TRUTH)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", st.ConvergenceWarning)
-        fit, seconds = timed(lambda: model.fit(data, method, device=device, progress=False, **options))
+        fit, seconds = timed(lambda: model.fit(data, device=device, progress=False, **options))
     table = fit.summary().assign(truth=pd.Series(TRUTH))
     print(table.to_string(), fit.diagnostics)
-    quality = (
-        f"least ESS {table.ess_bulk.min():.0f}, R-hat {table.r_hat.max():.2f}"
-        if method == "hmc"
-        else f"k-hat {fit.diagnostics['k_hat']:.1f}"
-    )
-    work = f"Poisson CAR by {method.upper()}, {regions:,} regions x {PERIODS}"
+    quality = f"least ESS {table.ess_bulk.min():.0f}, R-hat {table.r_hat.max():.2f}"
+    work = f"Poisson CAR by HMC, {regions:,} regions x {PERIODS}"
     yield Row(work, f"{duration(seconds)}, {peak_gigabytes():.1f} GB, {quality}")

@@ -3,9 +3,9 @@
 scripts/setup bench
 python experiments/benchmarks/scale.py [--threads 1] [--device cpu] [--only ...] [--out runs/benchmarks]
 
-Everything takes about an hour. Each job has a process of its own, held to as many cores as threads, in which
-both sides run. Its rows are kept in the output folder, so `--only` renews part of the table. `--device` moves
-torchst and BoTorch; the other peers stay on the CPU.
+Everything takes about two hours. Each job has a process of its own, held to as many cores as threads, in
+which both sides run. Its rows are kept in the output folder, so `--only` renews part of the table.
+`--device` moves torchst and BoTorch; the other peers stay on the CPU.
 """
 
 import argparse
@@ -39,8 +39,8 @@ JOBS = {
     "choice": [("choice", "rows")],
     "maps": [("maps", "gaussian", regions) for regions in (3000, 10_000, 30_000)],
     "counts": [
-        ("maps", "counts", 3000, "hmc", {"chains": 4, "warmup": 200}),
-        ("maps", "counts", 30_000, "svi", {"draws": 200}),
+        ("maps", "counts", 3000, {"chains": 4, "warmup": 200}),
+        ("maps", "counts", 30_000, {"chains": 2, "warmup": 100, "draws": 100, "max_steps": 64}),
     ],
     "linear": [
         ("series", "alone", solver, sites, shortest * factor)

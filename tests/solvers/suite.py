@@ -1,5 +1,7 @@
 """What every solver must pass. One joins by subclassing, with `solver` and a `case` fixture."""
 
+import functools
+
 import numpy as np
 import pytest
 import torch
@@ -15,9 +17,12 @@ FIXED_COEFFICIENTS = {
 
 
 def cases_fixture(cases):
+    # Building and binding a case takes longer than most of its tests.
+    built = functools.cache(lambda name: cases[name]())
+
     @pytest.fixture(params=cases, name="case")
     def case(self, request):
-        return cases[request.param]()
+        return built(request.param)
 
     return case
 
@@ -81,6 +86,7 @@ class SolverSuite:
 
     def test_no_tensor_lands_on_the_default_device(self, case):
         params, rows = leaves(case.params), case.new_rows()
+        case.model._problems.clear()
         with torch.device("meta"):
             found = case.model.log_likelihood(case.data, params, solver=self.solver)
             gradients = torch.autograd.grad(found, params, materialize_grads=True)
