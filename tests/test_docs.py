@@ -5,9 +5,12 @@ import matplotlib.pyplot as plt
 import pyro
 import pytest
 import torch
+import typer
+from typer.testing import CliRunner
 
-from torchst.experiment.config import read_config
-from torchst.experiment.inputs import build_model, load_split
+import torchst as st
+from torchst.experiment import runner
+from torchst.experiment.cli import app
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -38,14 +41,49 @@ def test_python_samples_run(page, tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     "text", [text for page in PAGES for text in samples(page, "toml")], ids=lambda _: "config"
 )
-def test_config_samples_bind(text, tmp_path):
+def test_config_samples_run(text, tmp_path, monkeypatch):
+    monkeypatch.setattr(runner, "render_report", lambda *_: "Other tests draw the figures.")
     (tmp_path / "config.toml").write_text(text, encoding="utf-8")
-    config = read_config(tmp_path / "config.toml")
-    model = build_model(config)
-    assert model._bind(load_split(config.data, model).training, config.inference.solver, "cpu").parameters
+    brief = ["prediction.draws=20", "inference={method='map', steps=2}"]
+    if "[sweep]" in text:
+        brief += ["seed=0", "inference={method='hmc', chains=2, warmup=2, draws=4, max_steps=2}"]
+    arguments = ["run", str(tmp_path / "config.toml"), "--out", str(tmp_path / "out"), "--quiet"]
+    result = CliRunner().invoke(app, [*arguments, *(f"--set={one}" for one in brief)], catch_exceptions=False)
+    assert result.exit_code == 0, result.output
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_commands_and_their_options_exist(page):
+    commands = typer.main.get_command(app).commands
+    for name, rest in re.findall(
+        r"(?:^ *|`)torchst ([a-z]+) ([^`#\n]*)", page.read_text(encoding="utf-8"), re.MULTILINE
+    ):
+        if "--" in rest:
+            known = {option for parameter in commands[name].params for option in parameter.opts}
+            assert set(re.findall(r"--[a-z-]+", rest)) <= known
+
+
+def test_the_literature_table_names_what_exists():
+    rows = [
+        line.split("|")[3:6]
+        for line in (ROOT / "docs/literature.md").read_text().splitlines()
+        if "` |" in line
+    ]
+    constructors, experiments, tests = (
+        {name for cell in column for name in re.findall("`(.*?)`", cell)}
+        for column in zip(*rows, strict=True)
+    )
+    homes = {"K": st.kernels, "fit": st.Fit, "": st.models}
+    assert all(hasattr(homes[name.rpartition(".")[0]], name.rpartition(".")[2]) for name in constructors)
+    assert set(st.models.__all__) <= constructors
+    assert all((ROOT / "experiments" / name).exists() for name in experiments)
+    assert all((ROOT / "tests" / name).exists() for name in tests)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!http)([^)#]+\.md)", page.read_text(encoding="utf-8"))
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")):
+        path = page.parent / target if target else page
+        assert path.exists()
+        headings = re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8"), re.MULTILINE) if anchor else [""]
+        assert anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]

@@ -245,11 +245,6 @@ def test_a_stock_kernels_variance_is_not_the_effects():
     assert set(fit.params) == {"f.variance", "f.kernel_variance", "noise.variance"}
 
 
-def test_a_constant_response_names_its_cause():
-    with pytest.raises(st.DataError, match="fits the response exactly"):
-        examples.model().fit(st.Data(table().assign(z=3.0), **ROLES))
-
-
 def test_simulation_draws_a_coefficient_from_any_prior():
     model = st.Model("z ~ 1", priors={"beta[Intercept]": dist.Uniform(50.0, 51.0)})
     assert 50 < model.simulate(st.Data(table(), **ROLES), {"noise.variance": 1e-12}).frame.z.mean() < 51

@@ -1,8 +1,8 @@
 """A cheap stand-in for a density of few coordinates, which proposes moves for the true one to judge.
 
-HMC on the stand-in is reversible, so one Metropolis test against the true density makes the chain exact
-(Liu 2001, section 9.4.3). A draw then costs one value of that density, and no gradient. The stand-in is a
-normal density plus random softplus ridges, fitted to gradients (Zhang, Shahbaba and Zhao 2017).
+HMC on the stand-in is reversible, so one Metropolis test against the true density makes the chain exact.
+A draw then costs one value of that density, and no gradient. The stand-in is a
+normal density plus random softplus ridges, fitted to gradients.
 """
 
 from typing import NamedTuple
