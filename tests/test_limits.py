@@ -31,12 +31,28 @@ NAMES = [f"x{number}" for number in range(300)]
         ("poly(a, 10**9)", "10,000 columns"),
         ("bs(a, df=100000)", "10,000 columns"),
         ("I(" + "-" * 300 + "a)", "too many operations"),
+        ("I(a + I(9)**I(9)**I(9))", "too large"),
+        ("C(a, levels=I([1] + [2]) * 10**11)", "only on numbers"),
     ],
-    ids=range(11),
+    ids=range(13),
 )
 def test_formulas(terms, message):
     with pytest.raises(st.ModelError, match=message):
         st.Model(f"z ~ {terms}")
+
+
+@pytest.mark.parametrize(
+    "terms",
+    [
+        "I(a * 10**(1/365))",
+        "I(a * 0.999**(2020 - 1990))",
+        "I(a / 1.0001**1000)",
+        "(a+b+c)**(2)",
+        "C(a, levels=[1] + [2])",
+    ],
+)
+def test_ordinary_formulas(terms):
+    st.Model(f"z ~ {terms}")
 
 
 @pytest.mark.parametrize(
@@ -112,6 +128,13 @@ def test_a_design_beyond_the_memory():
 def test_requests_beyond_the_memory(ask):
     with pytest.raises(st.ModelError, match="would need about .* GB of memory"):
         ask(examples.model().condition(examples.simulated(), PARAMS))
+
+
+@pytest.mark.parametrize(("sites", "times"), [(1000, 2), (2, 1000)])
+def test_independent_effects_need_no_room_for_a_matrix(sites, times, monkeypatch):
+    data = st.Data(examples.table(sites, times).assign(z=1), **ROLES)
+    monkeypatch.setattr(limits, "room", lambda device: 1e7)
+    st.Model("z ~ 1", {"f": K.Separable(K.IID(), K.IID())}, "poisson").pyro_model(data)
 
 
 def test_a_recursion_over_epoch_seconds():

@@ -50,3 +50,15 @@ def test_loo_warns_when_each_row_has_its_own_effect():
     fit = model.condition(st.Data(table(), **ROLES), {"own.variance": 10.0, "noise.variance": 0.01})
     with pytest.warns(st.ConvergenceWarning, match="PSIS-LOO is unreliable"):
         st.evaluate.loo(fit)
+
+
+def test_criteria_without_noise_do_not_depend_on_the_cheapest_solver():
+    frame = table(200, 2)
+    data = st.Data(frame.drop(frame.index[::7]), **ROLES)
+    model = st.models.conditional_multivariate("z ~ 0", variant="II")
+    params = {"field.variance": 1.0, "field.time.eta": 0.2}
+    found, expected = (
+        st.evaluate.waic(model.condition(data, params, solver=name), draws=2)
+        for name in (None, "conditional")
+    )
+    assert list(found) == pytest.approx(list(expected))

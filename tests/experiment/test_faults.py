@@ -67,6 +67,17 @@ def test_an_interrupted_run_keeps_its_draws_and_resumes(run, tmp_path, interrupt
     assert sorted(os.listdir(out)) == sorted(runner.OUTPUTS)
 
 
+def test_a_run_leaves_the_users_own_files(run, tmp_path):
+    own = [tmp_path / "out" / "checkpoint" / name for name in ("config.toml", "weights.pt")]
+    own.append(tmp_path / "other" / "interrupted.nc")
+    for path in own:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_text("mine")
+    assert run(*SAMPLING).exit_code == 0
+    run(*SAMPLING, out="other")
+    assert [path.read_text() for path in own] == ["mine"] * 3
+
+
 def test_resuming_never_fits_again_and_notices_other_data(run, frame, tmp_path, monkeypatch):
     run()
     expected = texts(tmp_path / "out")
@@ -77,6 +88,17 @@ def test_resuming_never_fits_again_and_notices_other_data(run, frame, tmp_path, 
     assert "data have changed" in run(table=frame.assign(z=frame.z + 1), flags=["--resume"]).output
     assert run(flags=["--resume"]).exit_code == 0
     assert texts(tmp_path / "out") == expected
+
+
+@pytest.mark.parametrize("column", ["x", "t", "shift", "trials"])
+def test_resuming_notices_other_places_times_offsets_and_totals(run, frame, column):
+    table = frame.assign(z=frame.z.abs().round(), shift=0.1, trials=100)
+    likelihood = 'likelihood = { name = "binomial", total = "trials" }'
+    config = CONFIG.replace('"z ~ a"', f'"z ~ a + offset(shift)"\n{likelihood}')
+    options = {"config": config.replace('"map"', '"map"\nsteps = 2'), "flags": ["--resume"]}
+    assert run(table=table, **options).exit_code == 0
+    assert run(table=table, **options).exit_code == 0
+    assert "data have changed" in run(table=table.assign(**{column: 2 * table[column]}), **options).output
 
 
 def test_a_member_that_raises_anything_does_not_lose_the_sweep(run, tmp_path):

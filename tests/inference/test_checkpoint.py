@@ -122,3 +122,13 @@ def test_options_that_cannot_work_are_refused(tmp_path):
         examples.model().fit(examples.simulated(), resume=True)
     with pytest.raises(st.ModelError, match="Only 'hmc' and 'nuts'"):
         examples.model().fit(examples.simulated(), "map", checkpoint=tmp_path)
+
+
+def test_folds_have_no_checkpoint_and_no_partial_fit(tmp_path, interrupt_at):
+    given = st.Model("z ~ 1"), examples.simulated(), "site", 2
+    options = {"chains": 2, "warmup": 2, "draws": 6, "progress": False}
+    with pytest.raises(st.ModelError, match="no checkpoints"):
+        st.evaluate.cross_validate(*given, checkpoint=tmp_path, **options)
+    with interrupt_at(draw=5), pytest.raises(KeyboardInterrupt) as caught:
+        st.evaluate.cross_validate(*given, **options)
+    assert not isinstance(caught.value, st.Interrupted)

@@ -1,6 +1,7 @@
 """Sampled effects on the sparse path, against dense algebra and against the eigenvectors' path."""
 
 import math
+import tracemalloc
 
 import numpy as np
 import pandas as pd
@@ -14,9 +15,12 @@ from tests.examples import tensor
 from tests.linalg.test_sparse import lattice_edges
 from tests.solvers import areal_cases
 from torchst import kernels as K
+from torchst.evaluate.cross_validation import split
+from torchst.experiment import report
 from torchst.kernels import spectra
 from torchst.kernels.precision import Precision
 from torchst.solvers.graph_field import GraphField
+from torchst.solvers.term import Term
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchst.errors.ConvergenceWarning")
 
@@ -75,6 +79,24 @@ class TestField:
         assert ((draws.T @ draws / count - expected).abs() <= 5 * sd.outer(sd) * (2 / count) ** 0.5).all()
 
 
+@pytest.mark.usefixtures("large_maps")
+@pytest.mark.parametrize("space", [K.IID, K.Constant])
+def test_plain_factors_extend_with_no_matrix_over_sites(space, monkeypatch):
+    frame, graph = counts(2, 3).frame, counts(2, 3).graph
+    data = st.Data(frame.query("region != 1 and t < 2"), time="t", site="region", graph=graph)
+    problem = st.Model("y ~ 1", {"f": K.Separable(space(), K.AR1())}, "poisson")._bind(data, None, "cpu")
+    field, rows = problem.fields["f"], problem.design.locate(data._new_rows(frame)).layout
+    count, generator = 4000, torch.Generator().manual_seed(0)
+    many = {"f.variance": tensor([2.0] * count), "f.time.rho": tensor([0.6] * count)}
+    both = problem.support.join(rows)
+    expected = field.term.matrix(both, both)(many)[0]
+    monkeypatch.delattr(Term, "grid_factors")
+    state = field.realise(many, field.noise(many, count, generator))
+    new = field.extension(rows)(many | {field.key: state}, generator)
+    draws = torch.cat([field.reader(problem.support)(state), new], 1)
+    assert_close(draws.T @ draws / count, expected, rtol=0, atol=0.2)
+
+
 def counts(side, times):
     frame = pd.DataFrame({"region": range(side**2)}).merge(pd.DataFrame({"t": range(times)}), how="cross")
     rng = np.random.default_rng(0)
@@ -126,3 +148,19 @@ def test_a_large_map_is_never_decomposed(build, monkeypatch):
     assert fit.solver in ("latent", "sparse")
     assert np.corrcoef(fit.predict(data.frame, kind="mean", draws=2).mean, data.frame.y)[0, 1] > 0.8
     assert np.isfinite(fit.predict_effect(data.frame.assign(t=2), draws=2).draws).all()
+
+
+def test_folds_need_no_matrix_of_links():
+    data = counts(50, 1)
+    tracemalloc.start()
+    list(split(st.Model("y ~ 1"), data, "site", 2, 1.0, 1, 0))
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 2500**2
+
+
+@pytest.mark.usefixtures("large_maps")
+def test_the_report_has_no_variogram(monkeypatch):
+    monkeypatch.setattr(report, "picture", lambda title, *_: title)
+    fit = st.Model("y ~ 1", {"field": K.Separable(K.CAR(), K.AR1())}).fit(counts(3, 2), "map", steps=1)
+    assert "Variogram" not in report._pictures(fit, None)

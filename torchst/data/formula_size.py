@@ -3,13 +3,22 @@
 import ast
 import math
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
+from operator import add, mul, sub, truediv
 from typing import Any
 
 from torchst.errors import ModelError
 from torchst.limits import MOST_CONSTANT, MOST_FORMULA_LENGTH, MOST_NESTING, MOST_TERMS, too_deep
 
 _BASES = ("poly", "bs", "cr", "cc")
+_ARITHMETIC: dict[type, Callable[[Any, Any], Any]] = {
+    ast.Add: add,
+    ast.Sub: sub,
+    ast.Mult: mul,
+    ast.Div: truediv,
+    ast.Pow: pow,
+}
 
 
 def check_text(text: str) -> None:
@@ -19,6 +28,7 @@ def check_text(text: str) -> None:
             f"A formula may have {MOST_FORMULA_LENGTH:,} characters, and this has {len(text):,}."
         )
     plain = re.sub(r"`[^`]*`|'[^']*'|\"[^\"]*\"", "x", text)
+    plain = re.sub(r"(\*\*|\^)\s*\(\s*(\d+)\s*\)", r"\1\2", plain)
     depth = 0
     for bracket in re.findall(r"[][(){}]", plain):
         depth += 1 if bracket in "([{" else -1
@@ -70,13 +80,12 @@ def check_constants(node: ast.AST, depth: int = 0) -> float | None:
         )
     children = [child for child in ast.iter_child_nodes(node) if isinstance(child, ast.expr | ast.keyword)]
     sizes = [check_constants(child, depth + 1) for child in children]
-    if isinstance(node, ast.Constant):
-        return abs(node.value) if isinstance(node.value, int | float) else None
+    if (value := _value(node)) is not None:
+        return abs(value)
+    if _is_identity(node):
+        return sizes[1]
     if isinstance(node, ast.BinOp):
-        if any(
-            isinstance(child, ast.List | ast.Tuple) or isinstance(getattr(child, "value", 0), str | bytes)
-            for child in children
-        ):
+        if _is_sequence(node) and not isinstance(node.op, ast.Add):
             raise ModelError(f"A formula does arithmetic only on numbers, not in {ast.unparse(node)!r}.")
         left, right = sizes
         if left is None or right is None:
@@ -98,6 +107,34 @@ def check_constants(node: ast.AST, depth: int = 0) -> float | None:
         if isinstance(node, ast.Compare)
         else None
     )
+
+
+def _value(node: ast.AST) -> float | None:
+    """What plain arithmetic on numbers gives. It is tried in floats first, which overflow at once."""
+    if isinstance(node, ast.Constant):
+        return node.value if isinstance(node.value, int | float) else None
+    if isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub):
+        return None if (inner := _value(node.operand)) is None else -inner
+    if not (isinstance(node, ast.BinOp) and (apply := _ARITHMETIC.get(type(node.op)))):
+        return None
+    if (left := _value(node.left)) is None or (right := _value(node.right)) is None:
+        return None
+    with suppress(OverflowError, ZeroDivisionError):
+        if isinstance(rough := apply(float(left), float(right)), float) and abs(rough) <= MOST_CONSTANT:
+            return apply(left, right)
+    return None
+
+
+def _is_identity(node: ast.AST) -> bool:
+    return (
+        isinstance(node, ast.Call) and ast.unparse(node.func) == "I" and len(node.args + node.keywords) == 1
+    )
+
+
+def _is_sequence(node: ast.AST) -> bool:
+    if isinstance(node, ast.BinOp | ast.keyword) or _is_identity(node):
+        return any(map(_is_sequence, ast.iter_child_nodes(node)))
+    return isinstance(node, ast.List | ast.Tuple) or isinstance(getattr(node, "value", 0), str | bytes)
 
 
 def _width(call: ast.Call) -> float:

@@ -23,6 +23,7 @@ from torchst.model.fit import DEFAULT_DRAWS
 from torchst.model.predictor import Predictor
 from torchst.model.problem import CERTAIN_MODE
 from torchst.model.values import batch_count, batches
+from torchst.solvers.base import Unsupported
 from torchst.solvers.conditional import Conditional
 
 
@@ -192,11 +193,12 @@ def _marginal_dic(fit: Fit, draws: int, marginal: bool | None) -> pd.Series:
 def _given_neighbours(fit: Fit, draws: int, seed: int) -> Iterator[Normal]:
     """With no noise, the law (B, 1, N) of each row given all other cells, of which the missing are drawn."""
     problem, design = fit._problem, fit._problem.design
-    solver = getattr(problem, "solver", None)
-    if not isinstance(solver, Conditional):
+    try:  # Another solver may have been cheaper for the fit.
+        solver = Conditional(problem.solver.system)  # type: ignore[attr-defined]
+    except Unsupported:
         raise ModelError(
             "With no noise, this criterion needs the conditional solver and no replicates. Use dic."
-        )
+        ) from None
     generator = Run.seeded(seed, problem.device, stream="prediction").generator
     for some in batches(fit._values(draws), problem.batch_size):
         residual = design.response - problem.fixed_part(some)

@@ -10,7 +10,7 @@ from warnings import catch_warnings
 
 import numpy as np
 import pandas as pd
-from scipy.sparse.csgraph import shortest_path
+from scipy.sparse.csgraph import dijkstra
 from scipy.spatial import KDTree
 from tqdm.auto import tqdm
 
@@ -18,7 +18,7 @@ from torchst import scores
 from torchst.data.columns import flags, labels, numbers, require_columns
 from torchst.data.data import Data
 from torchst.data.times import TimeAxis
-from torchst.errors import DataError, ModelError, TorchstError, check_count, unknown
+from torchst.errors import DataError, Interrupted, ModelError, TorchstError, check_count, unknown
 from torchst.model import Model, Prediction
 from torchst.model.predictor import rehearse
 from torchst.tasks import check_executor, results
@@ -82,6 +82,8 @@ def cross_validate(
     if not isinstance(model, Model) or not isinstance(data, Data):
         raise ModelError("cross_validate takes an st.Model and st.Data.")
     check_executor(executor)
+    if options.get("checkpoint") is not None:
+        raise ModelError("Folds write no checkpoints, so cross_validate takes no `checkpoint`.")
     table, plan = data._rows.table, checked_folds(model, data, by, folds, buffer, horizon, seed)
 
     def fold(number: int) -> tuple[Prediction, list[str]]:
@@ -118,6 +120,8 @@ def checked_folds(model: Model, data: Data, *scheme: Any) -> list[tuple[np.ndarr
 def _in_fold(number: int, count: int) -> Iterator[None]:
     try:
         yield
+    except Interrupted:  # Its fit is of one fold, and would pass for a fit of all the data.
+        raise KeyboardInterrupt from None
     except TorchstError as error:
         raise type(error)(f"In fold {number} of {count}: {error}") from error
 
@@ -185,8 +189,8 @@ class _Distances:
         if not self._graph:
             return KDTree(self._places[group]).query(self._places)[0]
         index = self._places[:, 0].astype(int)
-        links = shortest_path(self._graph.weights, unweighted=True, indices=index[group])
-        return links.min(0)[index].clip(max=1e9)
+        links = dijkstra(self._graph.weights, unweighted=True, indices=index[group], min_only=True)
+        return links[index].clip(max=1e9)
 
 
 def _halved(units: np.ndarray, count: int, distance: _Distances) -> list[np.ndarray]:

@@ -15,8 +15,8 @@ from torchst.experiment.schema import flattened
 from torchst.inference.checkpoint import holds_checkpoint
 
 FIT, CONFIG, REPORT = "fit.nc", "config.toml", "report.html"
-# These two last only until the fit is saved.
-CHECKPOINT, PARTIAL_FIT = "checkpoint", "interrupted.nc"
+# These two last only until the fit is saved. The folder is then removed whole, so its name is no common one.
+CHECKPOINT, PARTIAL_FIT = "torchst-checkpoint", "interrupted.nc"
 
 
 def require_empty(out: Path, names: Sequence[str]) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from torchst import evaluate, explore, plot
 from torchst.experiment.page import Picture, picture, render
-from torchst.kernels import Mercer
+from torchst.kernels import Mercer, areal
 from torchst.model import Fit, Prediction
 from torchst.model.grid import site_rows
 from torchst.model.posterior import flat_draws
@@ -81,6 +81,8 @@ def _pictures(fit: Fit, polygons: Any) -> Iterator[Picture]:
         model._integrates
         and model._kernels
         and not (design.layout.covariates or model.mean or fit.data.replicate)
+        # A variogram holds several matrices over all pairs of regions.
+        and (fit.data.graph is None or len(fit.data.graph) < areal.LARGE_MAP)
     ):
         note = "It is of the least-squares residuals. The model's includes its noise."
         yield picture(

@@ -13,8 +13,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from torch import Tensor
 
 from torchst import __version__, evaluate
+from torchst.data.design import Design
 from torchst.data.writing import as_csv, make_folder, write_text
 from torchst.errors import ConfigError, Interrupted, StorageError, check_count, unknown
 from torchst.evaluate.cross_validation import checked_folds
@@ -30,6 +32,7 @@ from torchst.inference.methods import with_defaults
 from torchst.model import Fit, Prediction, load
 from torchst.model.fitting import starting_fit
 from torchst.model.problem import CERTAIN_MODE
+from torchst.model.storage import fingerprint
 
 OUTPUTS = (folder.FIT, folder.CONFIG, "summary.csv", "predictions.csv", "metrics.json", folder.REPORT)
 SCORES = ("rmse", "mae", "crps", "coverage95")
@@ -59,7 +62,7 @@ class Experiment:
         self._timings: dict[str, float] = {}
         for name in config.outputs:
             require_free_name(name, (*OUTPUTS, _FOLDS))
-        files = [*OUTPUTS, _FOLDS, *(f"{name}.csv" for name in config.outputs)]
+        files = [*OUTPUTS, _FOLDS, folder.PARTIAL_FIT, *(f"{name}.csv" for name in config.outputs)]
         if not resume:
             folder.require_empty(out.expanduser(), files)
         inference, evaluation = config.inference, config.evaluation
@@ -158,12 +161,11 @@ class Experiment:
 
     def _saved_fit(self, out: Path) -> Fit:
         fit = load(out / folder.FIT, self._model, device=self._config.inference.device)
-        own = self._model._bind(
-            self._training, fit._problem.solver_choice, self._config.inference.device
-        ).design
-        if not all(
-            getattr(own, name).equal(getattr(fit._problem.design, name)) for name in ("response", "matrix")
-        ):
+        problem = self._model._bind(self._training, fit._problem.solver_choice, self._config.inference.device)
+        own, saved = problem.design, fit._problem.design
+        same = own.data.graph == saved.data.graph and all(map(Tensor.equal, _arrays(own), _arrays(saved)))
+        # Such columns as a binomial's totals show only in the likelihood.
+        if not (same and math.isclose(fingerprint(fit, problem), fingerprint(fit), rel_tol=1e-9)):
             raise StorageError(f"The data have changed since the fit in {str(out)!r}. Choose another --out.")
         return fit
 
@@ -227,6 +229,18 @@ def _account(fit: Fit, metrics: dict[str, Any], out: Path) -> str:
     if folds := metrics["cross_validation"]:
         lines.append(f"Cross-validation:  {_scores(folds)}")
     return "\n".join([*lines, f"Report: {out / folder.REPORT}"])
+
+
+def _arrays(design: Design) -> list[Tensor]:
+    rows = design.layout
+    return [
+        design.response,
+        design.matrix,
+        design.offset,
+        rows.inputs,
+        rows.replicate,
+        *rows.covariates.values(),
+    ]
 
 
 def _scores(figures: dict[str, Any]) -> str:

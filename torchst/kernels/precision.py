@@ -78,13 +78,11 @@ class Precision:
         return self.factor(c).logdet + self._untied
 
     def interpolated_logdet(self, c: Tensor) -> Tensor:
-        """`logdet` to about 11 digits, with no factorisation after the first call.
+        """A CAR's or Leroux's `logdet` to about 11 digits, with no factorisation after the first call.
 
         In u = log((c + offset) / (1 - c)) it is analytic within pi of the real axis, so a Chebyshev series
         converges geometrically.
         """
-        if self.intrinsic:
-            return self._intrinsic_logdet.expand(len(c))
         (low, high), coefficients, slopes = self._series
         x = (2 * ((c + self._offset).log() - c.neg().log1p()) - low - high) / (high - low)
         inside, orders = x.clamp(-1 + 1e-9, 1 - 1e-9), torch.arange(len(coefficients), device=c.device)
@@ -128,10 +126,6 @@ class Precision:
         return torch.sparse_coo_tensor(
             self._ends, self._weights, shape, device=self._ends.device, check_invariants=True
         ).coalesce()
-
-    @cached_property
-    def _intrinsic_logdet(self) -> Tensor:
-        return self.logdet(self._full.new_ones(1))
 
     @cached_property
     @torch.inference_mode(False)

@@ -16,6 +16,7 @@ from torchst.model.spec import describe
 
 if TYPE_CHECKING:
     from torchst.model.fit import Fit
+    from torchst.model.problem import Problem
 
 FORMAT_VERSION = 1
 
@@ -43,6 +44,6 @@ def write(fit: "Fit", path: Path, overwrite: bool) -> None:
 
 
 @torch.no_grad()
-def fingerprint(fit: "Fit") -> float:
+def fingerprint(fit: "Fit", problem: "Problem | None" = None) -> float:
     """The log likelihood of the first draw, which tells whether a model is the one that was fitted."""
-    return float(fit._problem.log_likelihood(fit._values()))
+    return float((problem or fit._problem).log_likelihood(fit._values()))

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchst.data.layout import Layout, distinct_rows
 from torchst.errors import DataError, ModelError
-from torchst.kernels import IID, Constant
+from torchst.kernels import IID, Constant, areal
 from torchst.kernels.areal import is_spectral
 from torchst.kernels.evaluate import Evaluator
 from torchst.kernels.parameter import Values
@@ -55,7 +55,7 @@ class Field(ABC):
     @property
     def largest_matrices(self) -> int:
         """About how many numbers its roots hold."""
-        return self.shape[0] ** 2 + (self.shape[2] * self.shape[3]) ** 2
+        return (self.shape[2] * self.shape[3]) ** 2
 
     @property
     def white_shape(self) -> tuple[int, ...]:
@@ -182,6 +182,16 @@ class GridField(KernelField):
         self._roots = [self._root(axis) for axis in self._axes]
         self._period = self.mixing.period_index(self.cells.times, exact=True)
 
+    @property
+    def largest_matrices(self) -> int:
+        return self._root_size("space") + self._root_size("time") + self.shape[2] ** 2
+
+    def _root_size(self, axis: str) -> int:
+        return 0 if self._needs_no_root(axis) else len(self._axes[axis]) ** 2
+
+    def _needs_no_root(self, axis: str) -> bool:
+        return type(getattr(self.term.kernel, axis)) in (IID, Constant)
+
     def roots(self, values: Values) -> Roots:
         """The roots in space and in time, and the covariates' (B, T or 1, p, p)."""
         return (
@@ -207,7 +217,7 @@ class GridField(KernelField):
 
     def _root(self, axis: str) -> Callable[[Values], Root]:
         x = self._axes[axis]
-        if type(getattr(self.term.kernel, axis)) in (IID, Constant):
+        if self._needs_no_root(axis):
             return lambda values: Root(None, None)
         if axis == "space" and is_spectral(kernel := self.term.kernel.space):
             (vectors, eigenvalues), names = (
@@ -221,6 +231,23 @@ class GridField(KernelField):
         matrix = self.term.factor(axis, x, x)
         return lambda values: Root(symmetric_root(matrix(values)), None)
 
+    def _is_wide(self, rows: Layout) -> bool:
+        """Whether a draw at these rows can, and should, do without a matrix over their sites."""
+        return self._needs_no_root("space") and len(rows.positions) >= areal.LARGE_MAP
+
+    def _sampler(self, rows: Layout) -> Sampler:
+        if not self._is_wide(rows):
+            return super()._sampler(rows)
+        wider = type(self)(self.term, rows)
+        read = wider.reader(rows)
+        assert read is not None
+
+        def draw(values: Values, count: int, generator: torch.Generator) -> Tensor:
+            white = wider.noise(values, len(values[self.key]), generator)
+            return read(wider.realise(values, white))[:, None]
+
+        return draw
+
     def _carry(self, rows: Layout) -> Callable[[Values, Tensor], Tensor]:
         rows, kernel = rows.compact(), self.term.kernel.space
 
@@ -228,11 +255,18 @@ class GridField(KernelField):
             old = self._axes[axis]
             return _gain(self.term.factor(axis, new, old), self.term.factor(axis, old, old))
 
+        time = gain("time", rows.times[:, None])
+        if type(kernel) is IID:
+            # The state's own sites tell only of themselves.
+            size = self.shape[3]
+            key = distinct_rows(torch.cat([self.cells.positions, rows.positions]))[1]
+            own = torch.full_like(key, -1).scatter_(0, key[:size], torch.arange(size, device=key.device))
+            site = own[key[size:]][rows.site]
+            return lambda values, state: (
+                (site >= 0) * self._pick(along_time(time(values), state), rows.time, site.clamp_min(0), rows)
+            )
         # The state holds every region of a graph.
-        time, space = (
-            gain("time", rows.times[:, None]),
-            None if is_spectral(kernel) else gain("space", rows.positions),
-        )
+        space = None if is_spectral(kernel) else gain("space", rows.positions)
         place = rows.site if space else kernel.index(rows.positions)[rows.site]
         return lambda values, state: self._pick(
             along_time(time(values), along_space(space(values), state) if space else state),

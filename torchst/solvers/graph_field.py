@@ -15,7 +15,7 @@ from torchst.kernels.parameter import Values
 from torchst.linalg.dense import standard_normal
 from torchst.solvers.fields import GridField, Root
 from torchst.solvers.graph_term import dependence
-from torchst.solvers.term import Sampler, Term
+from torchst.solvers.term import Term
 
 
 class GraphField(GridField):
@@ -28,7 +28,7 @@ class GraphField(GridField):
 
     @property
     def largest_matrices(self) -> int:
-        return self.shape[0] ** 2
+        return self._root_size("time") + self.shape[2] ** 2
 
     def log_prior(self, values: Values, white: Tensor) -> Tensor:
         precision, c = self._precision, self._c(values)
@@ -47,18 +47,10 @@ class GraphField(GridField):
         drawn = self._precision.colour(c, white.view(len(c), -1, self.shape[3]))
         return (drawn * self._precision.diagonal(c).sqrt()[:, None]).reshape(white.shape)
 
+    def _is_wide(self, rows: Layout) -> bool:
+        return True
+
     def _root(self, axis: str) -> Callable[[Values], Root]:
         if axis == "time":
             return super()._root(axis)
         return lambda values: Root(None, self._precision.diagonal(self._c(values)).rsqrt())
-
-    def _sampler(self, rows: Layout) -> Sampler:
-        wider = GraphField(self.term, rows)
-        read = wider.reader(rows)
-        assert read is not None
-
-        def draw(values: Values, count: int, generator: torch.Generator) -> Tensor:
-            white = wider.noise(values, len(values[self.key]), generator)
-            return read(wider.realise(values, white))[:, None]
-
-        return draw
