@@ -15,6 +15,7 @@ from tests.properties.families import FAMILIES
 from torchst.inference import checkpoint
 from torchst.inference.methods import METHODS
 from torchst.inference.target import Run, Target
+from torchst.model import sampling
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchst.errors.ConvergenceWarning")
 
@@ -90,6 +91,7 @@ def test_another_runs_checkpoint_is_refused(tmp_path):
     for density, changes, message in (
         (log_gamma, {"warmup": 3}, "differs in 'warmup'"),
         (log_gamma, {"warmup": 2, "seed": 1}, "differs in 'seed'"),
+        (log_gamma, {"warmup": 2, "groups": 2}, "differs in 'groups'"),
         (lambda x: log_gamma(x) + x[:, 1], {"warmup": 2}, "its model, its data"),
     ):
         with pytest.raises(st.StorageError, match=message):
@@ -132,3 +134,18 @@ def test_folds_have_no_checkpoint_and_no_partial_fit(tmp_path, interrupt_at):
     with interrupt_at(draw=5), pytest.raises(KeyboardInterrupt) as caught:
         st.evaluate.cross_validate(*given, **options)
     assert not isinstance(caught.value, st.Interrupted)
+
+
+def test_ctrl_c_after_the_last_draw_keeps_them_all(monkeypatch):
+    draw, calls = sampling._draw_coefficients, []
+
+    def interrupted_once(*arguments):
+        calls.append(1)
+        if len(calls) == 1:
+            raise KeyboardInterrupt
+        return draw(*arguments)
+
+    monkeypatch.setattr(sampling, "_draw_coefficients", interrupted_once)
+    with pytest.raises(st.Interrupted) as caught:
+        st.Model("z ~ 1").fit(examples.simulated(), chains=2, warmup=2, draws=6, progress=False)
+    assert caught.value.fit.posterior["posterior"]["beta"].shape == (2, 6, 1)

@@ -146,6 +146,7 @@ def test_a_large_map_is_never_decomposed(build, monkeypatch):
     data = counts(50, 2)
     fit = build().fit(data, "map", steps=5, progress=False)
     assert fit.solver in ("latent", "sparse")
+    assert ("On a large map" in fit.warnings[-1]) == (fit.solver == "latent")
     assert np.corrcoef(fit.predict(data.frame, kind="mean", draws=2).mean, data.frame.y)[0, 1] > 0.8
     assert np.isfinite(fit.predict_effect(data.frame.assign(t=2), draws=2).draws).all()
 

@@ -39,6 +39,12 @@ def holds_checkpoint(folder: Path) -> bool:
     return any(folder.rglob(_STATE))
 
 
+def require_same_grouping(folder: Path | None, grouped: bool) -> None:
+    """Groups keep their states in folders of their own, so neither kind of run would notice the other's."""
+    if folder and holds_checkpoint(folder) and (folder / _STATE).exists() == grouped:
+        raise StorageError(f"The checkpoint in {str(folder)!r} is of a run that differs in 'groups'.")
+
+
 class Journal:
     """`state` has tensors, lists of like tensors and plain values.
 
@@ -54,6 +60,7 @@ class Journal:
         self._latest: tuple[dict[str, Any], int] = ({}, 0)
         self._starts: list[int] = []
         self._written, self._when = 0, time.monotonic()
+        require_same_grouping(self._folder, grouped=False)
         if self._folder:
             own = {"seed": run.generator.initial_seed(), "version": __version__, "device": self._device.type}
             self._settings = {**settings, **own}

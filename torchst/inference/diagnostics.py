@@ -59,7 +59,7 @@ def tabulate(draws: np.ndarray) -> pd.DataFrame:
 
 def problems(summary: pd.DataFrame, method: str, diagnostics: Mapping[str, Any]) -> list[str]:
     """Each reason to doubt a fit, with its remedy."""
-    found = ["Sampling was interrupted, so the fit has fewer draws than were asked for."] * (
+    found = ["Sampling was interrupted, so the fit may have fewer draws than were asked for."] * (
         "interrupted" in diagnostics
     )
     if not diagnostics.get("converged", True):

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 
 from torchst.errors import ModelError, check_count
-from torchst.inference.checkpoint import Stopped
+from torchst.inference.checkpoint import Stopped, require_same_grouping
 from torchst.inference.target import Result, Run, Target
 from torchst.tasks import results
 
@@ -24,6 +24,7 @@ def in_groups(
     sampler: Callable[..., Result], target: Target, run: Run, groups: int, chains: int, **options: Any
 ) -> Result:
     """The draws depend on the seed and on `groups`, but not on where the groups run."""
+    require_same_grouping(run.checkpoint, grouped=True)
     seeds = torch.randint(2**62, (groups,), generator=run.generator, device=run.generator.device).tolist()
     progress = run.progress and run.executor is None
     tasks = (

@@ -97,7 +97,8 @@ class Fit:
     def warnings(self) -> list[str]:
         """Each reason to doubt the fit, with its remedy."""
         found = diagnostics.problems(self._summary, self.method, self.diagnostics)
-        return found + [CERTAIN_MODE] * (self.method == "map" and self._problem.samples_predictor)
+        found += [CERTAIN_MODE] * (self.method == "map" and self._problem.samples_predictor)
+        return found + self._problem.doubts(self.method)
 
     def predict(
         self,

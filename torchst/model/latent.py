@@ -13,6 +13,7 @@ from torch import Tensor
 from torchst.data.design import Design
 from torchst.data.layout import Layout
 from torchst.errors import SolverError
+from torchst.inference.diagnostics import CHAIN_METHODS
 from torchst.inference.target import Target
 from torchst.kernels import IID
 from torchst.kernels.parameter import Parameter, Values
@@ -167,6 +168,16 @@ class LatentProblem(Problem):
             else:
                 blocks.append(WhitenedBlock(field))
         return blocks
+
+    def doubts(self, method: str) -> list[str]:
+        if method in CHAIN_METHODS or not any(
+            isinstance(field, GraphField) for field in self.fields.values()
+        ):
+            return []
+        return [
+            f"On a large map, {method!r} misjudges how much neighbours depend on each other. Use "
+            "method='hmc'."
+        ]
 
     def given(self, values: Values) -> "LatentProblem":
         """The problem with some exposures fixed: their parameters and their states."""

@@ -179,6 +179,10 @@ class Problem(ABC):
     def solver_report(self) -> dict[str, Any]:
         return {}
 
+    def doubts(self, method: str) -> list[str]:
+        """Reasons why a method suits this problem badly."""
+        return []
+
     def check_method(self, method: str) -> None:
         if self.stochastic and method not in ("map", "svi"):
             raise SolverError(

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchst.inference.checkpoint import Stopped
+from torchst.inference.diagnostics import CHAIN_METHODS
 from torchst.inference.methods import METHODS
 from torchst.inference.mode import typical_point
 from torchst.inference.target import Result, Run
@@ -56,7 +57,22 @@ def sample(
     except Stopped as stopped:
         if not keep_partial:
             raise
-        result = replace(stopped.result, diagnostics=stopped.result.diagnostics | {"interrupted": True})
+        result = _interrupted(stopped.result)
+    try:
+        return _named(problem, space, result, seen, run)
+    except (
+        KeyboardInterrupt
+    ):  # The draws are of no use without this last step, so only a second Ctrl-C ends it.
+        if not keep_partial or method not in CHAIN_METHODS or "interrupted" in result.diagnostics:
+            raise
+        return _named(problem, space, _interrupted(result), seen, run)
+
+
+def _interrupted(result: Result) -> Result:
+    return replace(result, diagnostics=result.diagnostics | {"interrupted": True})
+
+
+def _named(problem: Problem, space: Space, result: Result, seen: Seen, run: Run) -> Draws:
     points = result.points.flatten(0, 1)
     with torch.no_grad():
         values = _constrain(space, points, problem.batch_size)

@@ -34,6 +34,8 @@ class Kronecker(OnGrid):
             int((grid.site.bincount() < t).sum()),
             int((grid.time.bincount() < n).sum()),
         )
+        # A factor with no parameter needs no gradient, and so no sum over its broken lines.
+        broken_times *= any(True for _ in self.term.kernel.time.parameters())
         gap_sums = n * t * (broken_sites * (broken_sites + n) + broken_times * (broken_times + t))
         # A diagonal matrix is quick to decompose, and one that reads the same backwards splits in two.
         steps = grid.times.diff()
