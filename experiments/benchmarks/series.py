@@ -25,7 +25,9 @@ def alone(solver: str, sites: int, times: int, device: str) -> Iterator[Row]:
     if solver == "kalman":  # One gap keeps it to the general filter.
         data = st.Data(data.frame[1:], **data.roles)
     job = with_torchst(data, solver=solver, device=device)
-    seconds, peak = median_seconds(job, 5 if times <= 1000 else 3), peak_gigabytes()
+    # A quick job needs more rounds to outlast a noisy moment.
+    rounds = max(3, round(2 / median_seconds(job, 1)))
+    seconds, peak = median_seconds(job, rounds), peak_gigabytes()
     point = None if sites > 100 else (f"{solver}, {sites} sites", times, seconds, peak)
     yield Row(
         f"Likelihood and gradient, {sites:,} x {times:,}, `{solver}`",

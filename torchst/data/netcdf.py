@@ -2,6 +2,8 @@
 
 import io
 import json
+import sys
+from contextlib import nullcontext
 from datetime import timezone
 from pathlib import Path
 from typing import Any, Final
@@ -20,7 +22,10 @@ ENGINE: Final = "h5netcdf"
 def write_netcdf(content: xr.Dataset | xr.DataTree, path: Path, overwrite: bool = False) -> None:
     """It is made in memory, because HDF5 cannot recover from a full disk, and may crash the process."""
     image = io.BytesIO()
-    content.to_netcdf(image, engine=ENGINE)
+    # Beside a Dask client, xarray would ask the cluster for a lock named after the buffer, which fails.
+    dask = sys.modules.get("dask")
+    with dask.config.set(scheduler="synchronous") if dask else nullcontext():
+        content.to_netcdf(image, engine=ENGINE)
     with whole_file(path.expanduser(), overwrite) as partial:
         partial.write_bytes(image.getbuffer())
 

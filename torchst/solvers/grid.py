@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchst.data.layout import Layout, occurrence
+from torchst.kernels.areal import is_spectral
 from torchst.kernels.parameter import Values
 from torchst.solvers.base import Exact, Solver, Unsupported
 from torchst.solvers.system import NOISE, System
@@ -55,6 +56,11 @@ class OnGrid(Gridded, Exact):
             raise Unsupported("noise that varies between sites or between times, but not both")
         super().__init__(system)
         (self.term,) = system.terms
+
+    @property
+    def spatial_cost(self) -> float:
+        """Of decomposing the space factor, which a graph kernel must first multiply out."""
+        return (12 if is_spectral(self.term.kernel.space) else 8) * self.shape[0] ** 3
 
     def noise(self, values: Values) -> Tensor:
         """The variance on the grid: (B, n, 1), (B, 1, T) or (B, 1, 1)."""

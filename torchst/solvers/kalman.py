@@ -73,7 +73,7 @@ class Kalman(Exact):
         self._invariant = self._repeats()
         self.cost = len(steps) * (10 * size**3 + 4 * widest * size**2 + 4e6)
         if self._invariant:
-            self.cost = math.log2(len(steps)) * (100 * size**3 + 5e7) + 100 * len(steps) * size**2
+            self.cost = math.log2(len(steps)) * (100 * size**3 + 5e7) + len(steps) * size * (100 * size + 2e4)
         self.memory = len(steps) * (16 * size**2 + (16 if self._on_knots else 4) * widest * size)
 
     def gram(self, vectors: Tensor) -> GramEvaluator:

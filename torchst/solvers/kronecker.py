@@ -41,7 +41,7 @@ class Kronecker(OnGrid):
         steps = grid.times.diff()
         mirrored = is_stationary_in_time(self.term.kernel.time) and bool((steps == steps[:1]).all())
         in_time = 1 if self.term.independent_in_time else 4 if mirrored else 8
-        self.cost = 8 * n**3 + in_time * t**3 + 400 * (n**2 + t**2) + 1.3 * gap_sums
+        self.cost = self.spatial_cost + in_time * t**3 + 400 * (n**2 + t**2) + 1.3 * gap_sums
         self.cost += missing**3 + 10 * missing**2 * (n + t)
         self.memory = 8 * (n**2 + t**2) + 24 * n * t + 4 * missing**2
 

@@ -34,7 +34,7 @@ class Markov(Rotated):
         self.term: SeriesTerm = SeriesTerm(self.term.name, self.term.kernel, self.term.shared, self.term.gain)
         (n, t), vectors = self.shape, 2 + self.missing
         each = vectors * (12 * n + 24 * vectors + 1800 * size**2) + 3000 * size**3
-        self.cost = 10 * n**3 + n * t * each + 2e8 * size**2
+        self.cost = 1.25 * self.spatial_cost + n * t * each + 2e8 * size**2
         self.bulk = size**2
         taped = max(t * vectors, min(n * t * vectors, PASS_SIZE // self.bulk))
         self.memory = 8 * n**2 + 6 * n * t * vectors + 100 * size**2 * taped
