@@ -8,7 +8,8 @@ import json
 import math
 import time
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -24,7 +25,7 @@ from torchst.inference.target import Result, Run, Target
 _SECONDS_BETWEEN_WRITES = 30
 _STATE = "state.npz"
 # R-hat needs this many draws from each chain.
-LEAST_KEPT = 4
+_LEAST_KEPT = 4
 
 
 class Stopped(KeyboardInterrupt):
@@ -50,7 +51,7 @@ class Journal:
 
     Each of the `rows` is one iteration's draw.
 
-    `settings` are the options that a resumed run must share. As a context, it writes on the way out.
+    `settings` are the options that a resumed run must share.
     """
 
     def __init__(self, target: Target, run: Run, settings: Mapping[str, Any]) -> None:
@@ -84,11 +85,18 @@ class Journal:
         if time.monotonic() - self._when >= _SECONDS_BETWEEN_WRITES:
             self._write()
 
-    def __enter__(self) -> "Journal":
-        return self
-
-    def __exit__(self, *_: Any) -> None:
-        self._write()
+    @contextmanager
+    def sampling(self, result: Callable[[], Result]) -> Iterator[None]:
+        """Writes on the way out. Ctrl-C becomes `Stopped` with the `result` so far, if there is enough."""
+        try:
+            try:
+                yield
+            finally:
+                self._write()
+        except KeyboardInterrupt:
+            if len(self.rows) < _LEAST_KEPT:
+                raise
+            raise Stopped(result()) from None
 
     def _write(self) -> None:
         state, count = self._latest

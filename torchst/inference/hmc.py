@@ -6,7 +6,7 @@ from pyro.infer import MCMC
 
 from torchst.errors import ModelError, check_count, check_share
 from torchst.inference.batched_hmc import BatchedHMC, Tuning
-from torchst.inference.checkpoint import LEAST_KEPT, Journal, Stopped, stacked
+from torchst.inference.checkpoint import Journal, stacked
 from torchst.inference.groups import check_groups, in_groups
 from torchst.inference.target import Result, Run, Target, unvalidated
 
@@ -44,16 +44,15 @@ def fit_hmc(
     if len(journal.rows) > draws:
         raise ModelError(f"The checkpoint already has {len(journal.rows)} draws, so draws cannot be {draws}.")
     kernel, done = BatchedHMC(target, run, chains, tuning, journal), journal.state.get("iteration", 0)
-    try:
-        with journal, run.bar(f"hmc, {chains} chains", warmup + draws) as bar, unvalidated():
-            bar.update(done)
-            if left := warmup + draws - done:
-                options = {"disable_progbar": True, "save_params": [], "hook_fn": lambda *_: bar.update()}
-                MCMC(kernel, left, 0, **options).run()
-    except KeyboardInterrupt:
-        if len(journal.rows) < LEAST_KEPT:
-            raise
-        raise Stopped(_result(journal, tuning)) from None
+    with (
+        journal.sampling(lambda: _result(journal, tuning)),
+        run.bar(f"hmc, {chains} chains", warmup + draws) as bar,
+        unvalidated(),
+    ):
+        bar.update(done)
+        if left := warmup + draws - done:
+            options = {"disable_progbar": True, "save_params": [], "hook_fn": lambda *_: bar.update()}
+            MCMC(kernel, left, 0, **options).run()
     return _result(journal, tuning)
 
 

@@ -12,7 +12,7 @@ from pyro.optim import ClippedAdam
 from torch import Tensor
 
 from torchst.errors import ModelError, check_count, unknown
-from torchst.inference.checkpoint import LEAST_KEPT, Journal, Stopped, stacked
+from torchst.inference.checkpoint import Journal, stacked
 from torchst.inference.groups import check_groups, in_groups
 from torchst.inference.hmc import check_sampler_options
 from torchst.inference.importance import LEAST_DRAWS, smoothed_weights
@@ -55,24 +55,19 @@ def fit_nuts(
             centre + root.times(points), {"diverging": diverging}, {"divergences": int(diverging.sum())}
         )
 
-    try:
-        with (
-            journal,
-            _isolated(run),
-            run.bar(f"nuts, {chains} chains", chains * (warmup + draws)) as bar,
-            unvalidated(),
-        ):
-            starts, (finished, drawn) = (
-                dispersed_starts(white, chains, run.generator),
-                divmod(len(journal.rows), draws),
-            )
-            bar.update(len(journal.rows) + warmup * (finished + bool(drawn)))
-            for start in starts[finished:]:
-                _nuts_chain(white, start, journal, draws, warmup, target_accept, bar.update)
-    except KeyboardInterrupt:
-        if len(journal.rows) < LEAST_KEPT:
-            raise
-        raise Stopped(result()) from None
+    with (
+        journal.sampling(result),
+        _isolated(run),
+        run.bar(f"nuts, {chains} chains", chains * (warmup + draws)) as bar,
+        unvalidated(),
+    ):
+        starts, (finished, drawn) = (
+            dispersed_starts(white, chains, run.generator),
+            divmod(len(journal.rows), draws),
+        )
+        bar.update(len(journal.rows) + warmup * (finished + bool(drawn)))
+        for start in starts[finished:]:
+            _nuts_chain(white, start, journal, draws, warmup, target_accept, bar.update)
     return result()
 
 

@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -228,10 +228,12 @@ class LatentProblem(Problem):
 
     def _blocks_for_dynamics(self, by_site: bool) -> list[Block]:
         fields, sites = list(self.fields.values()), len(self.support.positions)
-        grids: list[Any] = [
+        grids = [
             field
             for field in fields
-            if type(field) in (GridField, ChangingField) and field.shape[2:] == (1, sites)
+            if isinstance(field, GridField)
+            and not isinstance(field, GraphField)
+            and field.shape[2:] == (1, sites)
         ]
         if not by_site or len(grids) < len(fields):
             return [WhitenedBlock(field) for field in fields]
