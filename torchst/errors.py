@@ -3,7 +3,7 @@
 import difflib
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import Any
 
 
@@ -89,6 +89,23 @@ def unknown(kind: str, name: object, choices: Iterable[object]) -> str:
     near = difflib.get_close_matches(str(name).lower(), by_case, n=1)
     hint = f" Did you mean {by_case[near[0]]!r}?" if near else ""
     return f"Unknown {kind} {name!r}.{hint} Available: {listing(known, most=20)}."
+
+
+def check_choice(
+    kind: str, name: object, choices: Iterable[object], error: type[TorchstError] = ModelError
+) -> None:
+    """Refuse a name that is not among the choices. `kind` says in the message what it should have been."""
+    known = list(choices)  # A table may give a list for a name, which a dict could not look up.
+    if name not in known:
+        raise error(unknown(kind, name, known))
+
+
+def check_choices(
+    kind: str, names: Iterable[object], choices: Collection[object], error: type[TorchstError] = ModelError
+) -> None:
+    """As `check_choice`, for each of several names."""
+    for name in names:
+        check_choice(kind, name, choices, error)
 
 
 def check_count(name: str, value: object, least: int = 1, most: int | None = None) -> None:

@@ -17,7 +17,7 @@ from torchst.data.tables.polygons import in_coordinates, quadrature, read_polygo
 from torchst.data.tables.projections import converted, crs_name, crs_of_columns
 from torchst.data.tables.reading import read_table
 from torchst.data.tables.reshape import has_geometry
-from torchst.errors import DataError, check_count, listing, unknown
+from torchst.errors import DataError, check_choices, check_count, listing
 
 _AREA = "quadrature_area"
 
@@ -129,8 +129,7 @@ class Blocks:
             options: Those of `from_polygons` for polygons, and those of `Blocks` for points.
         """
         known = ("coords", "lonlat", "weight", "points", "crs")
-        for option in options.keys() - set(known):
-            raise DataError(unknown("option of blocks:", option, known))
+        check_choices("option of blocks:", options, known, DataError)
         if holds_shapes(path):
             if "weight" in options:
                 raise DataError("`weight` does not apply to polygons.")

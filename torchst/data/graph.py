@@ -13,7 +13,7 @@ from scipy.sparse.csgraph import connected_components
 from torchst.data.tables.adjacency import read_adjacency
 from torchst.data.tables.columns import label, labels, numbers, refuse, sorted_labels
 from torchst.data.tables.polygons import geo_module, read_polygons
-from torchst.errors import DataError, listing, unknown
+from torchst.errors import DataError, check_choice, listing
 
 
 class Graph:
@@ -162,8 +162,7 @@ class Graph:
             contiguity: "queen" links regions that share a point of their boundaries, and "rook" those that
                 share a line.
         """
-        if contiguity not in ("queen", "rook"):
-            raise DataError(unknown("contiguity", contiguity, ["queen", "rook"]))
+        check_choice("contiguity", contiguity, ["queen", "rook"], DataError)
         shapes = read_polygons(polygons, id).geometry
         contiguous = geo_module("libpysal.graph").Graph.build_contiguity
         links = contiguous(shapes.reset_index(drop=True), rook=contiguity == "rook", strict=True)

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from torchst import distributions
-from torchst.errors import ModelError, unknown
+from torchst.errors import ModelError, check_choice, check_choices
 from torchst.parameters.parameter import double
 
 _ARGUMENTS = {
@@ -42,10 +42,8 @@ def build(spec: Any) -> Any:
         return spec
     arguments = dict(spec)
     name = arguments.pop("distribution", None)
-    if not isinstance(name, str) or name not in _ARGUMENTS:
-        raise ModelError(unknown("distribution", name, _ARGUMENTS))
-    for key in arguments.keys() - set(_ARGUMENTS[name]):
-        raise ModelError(unknown(f"argument of {name}:", key, _ARGUMENTS[name]))
+    check_choice("distribution", name, _ARGUMENTS)
+    check_choices(f"argument of {name}:", arguments, _ARGUMENTS[name])
     try:
         cls = getattr(distributions if name in distributions.__all__ else pyro.distributions, name)
         return cls(

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from torchst.errors import ModelError, check_count, unknown
+from torchst.errors import check_choice, check_count
 from torchst.evaluate.criteria import is_noiseless, linear_predictors
 from torchst.inference.target import Run
 from torchst.model import Fit
@@ -75,8 +75,7 @@ def predictive_check(
     """
     check_count("draws", draws, 2)
     effects = effects or ("new" if is_noiseless(fit) else "fitted")
-    if effects not in ("fitted", "new"):
-        raise ModelError(unknown("effects", effects, ["fitted", "new"]))
+    check_choice("effects", effects, ["fitted", "new"])
     problem = fit.result.problem
     design = fit.result.design
     generator = Run.seeded(seed, problem.device, stream="check").generator

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
-from torchst.errors import DataError, ModelError, unknown
+from torchst.errors import DataError, ModelError, check_choices
 from torchst.evaluate.criteria import CRITERIA, MAIN_FIGURES, dic, is_noiseless
 from torchst.model import Fit
 from torchst.model.fitting.result import DEFAULT_DRAWS
@@ -45,8 +45,7 @@ def compare(
     criteria = [criteria] if isinstance(criteria, str) else list(criteria)
     if not named or not criteria or not all(isinstance(fit, Fit) for fit in named.values()):
         raise ModelError("compare takes a dict or a list of fits, and at least one criterion.")
-    for name in set(criteria) - CRITERIA.keys():
-        raise ModelError(unknown("criterion", name, CRITERIA))
+    check_choices("criterion", criteria, CRITERIA)
     require_comparable(named)
     noiseless = [is_noiseless(fit) for fit in named.values()]
     if any(noiseless) and not all(noiseless) and criteria != ["dic"]:

@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 from torchst.data.data import Data
 from torchst.data.design.covariates import without_exposure
 from torchst.data.tables.columns import flags, labels, numbers, require_columns
-from torchst.errors import DataError, ModelError, check_count, unknown
+from torchst.errors import DataError, ModelError, check_choice, check_count
 from torchst.model import Model
 
 SCHEMES = ("site", "block", "period", "rolling")
@@ -20,8 +20,7 @@ def split(
     model: Model, data: Data, by: str, folds: int | None, buffer: float, horizon: int, seed: int
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """For each fold, masks (N,) of the rows to hide and to score. Arguments are `cross_validate`'s."""
-    if by not in SCHEMES:
-        raise ModelError(unknown("kind of fold", by, SCHEMES))
+    check_choice("kind of fold", by, SCHEMES)
     check_count("horizon", horizon)
     check_count("seed", seed, 0)
     if not (isinstance(buffer, int | float) and buffer >= 0):

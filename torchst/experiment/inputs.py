@@ -10,7 +10,7 @@ import torch
 from torchst import areal, models
 from torchst.data.data import Data
 from torchst.data.tables.columns import flags, label, labels, numbers, require_columns, sorted_labels
-from torchst.errors import ConfigError, DataError, DataWarning, unknown, warn
+from torchst.errors import ConfigError, DataError, DataWarning, check_choice, check_choices, unknown, warn
 from torchst.evaluate.cross_validation import masked
 from torchst.experiment.schema import Config, DataSection, ExposureSection, GraphFile, ModelSection
 from torchst.experiment.sources import read_blocks, read_data, read_graph, read_rates
@@ -72,8 +72,7 @@ def _exposure(section: ExposureSection, data: DataSection) -> Exposure:
 
 def _named_model(section: ModelSection, arguments: dict[str, Any], options: dict[str, Any]) -> Model:
     """One of `torchst.models`, with the section's formula, priors and options."""
-    if section.name not in models.__all__:
-        raise ConfigError(unknown("model", section.name, models.__all__))
+    check_choice("model", section.name, models.__all__, ConfigError)
     given = {"formula": arguments["formula"], "priors": arguments["priors"]}
     if section.likelihood is not None:  # A named model has its own default.
         given["likelihood"] = arguments["likelihood"]
@@ -92,8 +91,7 @@ def _with_graphs(value: Any, data: DataSection) -> Any:
         return value
     if "path" not in value:
         return {key: _with_graphs(entry, data) for key, entry in value.items()}
-    for key in value.keys() - GraphFile.model_fields:
-        raise ConfigError(unknown("key of a graph:", key, GraphFile.model_fields))
+    check_choices("key of a graph:", value, GraphFile.model_fields, ConfigError)
     if not all(isinstance(entry, str) for entry in value.values()):
         raise ConfigError(f"A graph's path, id and contiguity are text, not {value}.")
     return read_graph(GraphFile(**value), data)

@@ -19,7 +19,7 @@ from torch import Tensor
 from torchst import evaluate
 from torchst.data.design.design import Design
 from torchst.data.tables.writing import as_csv, make_folder, write_text
-from torchst.errors import ConfigError, Interrupted, StorageError, check_count, unknown
+from torchst.errors import ConfigError, Interrupted, StorageError, check_choices, check_count
 from torchst.evaluate.cross_validation import Prepare, checked_folds
 from torchst.experiment import folder
 from torchst.experiment.inputs import build_model, load_split, predictable, with_derived
@@ -73,8 +73,7 @@ class Experiment:
         with self._timed("setup"):
             chosen = inference.model_extra or {}
             with_defaults(inference.method, chosen)
-            for name in set(evaluation.criteria) - set(evaluate.CRITERIA):
-                raise ConfigError(unknown("criterion", name, evaluate.CRITERIA))
+            check_choices("criterion", evaluation.criteria, evaluate.CRITERIA, ConfigError)
             self._model = model = build_model(config)
             self._training, unseen, self._table = load_split(config.data, model)
             problem = model.bind_for(inference.method, self._training, inference.solver, inference.device)

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.distributions import Distribution, PowerTransform, TransformedDistribution, Uniform
 from torch.nn.functional import pad
 
-from torchst.errors import DataError, DataWarning, ModelError, unknown, warn
+from torchst.errors import DataError, DataWarning, ModelError, check_choice, warn
 from torchst.kernels.base import Correlation
 from torchst.kernels.forms import PrecisionForm, StateSpaceForm, first_order_form
 from torchst.limits import MOST_RECURSION_STEPS, require_room
@@ -79,8 +79,7 @@ class _Autoregression(_Process):
     """A process that is stationary, or else starts from zero and has innovations of unit variance."""
 
     def __init__(self, start: str, origin: float | None, options: dict[str, Any], **parameters: Any) -> None:
-        if start not in _STARTS:
-            raise ModelError(unknown(f"start of {type(self).__name__}:", start, _STARTS))
+        check_choice(f"start of {type(self).__name__}:", start, _STARTS)
         super().__init__(origin, options, **parameters)
         self.start = start
         self.stationary_in_time = start == "stationary"

@@ -10,7 +10,7 @@ import pandas as pd
 from torchst.data.blocks import Blocks
 from torchst.data.data import Data, user_frame
 from torchst.data.design.response import Response
-from torchst.errors import ModelError, check_count, unknown
+from torchst.errors import ModelError, check_choice, check_count
 from torchst.inference import diagnostics
 from torchst.inference.target import Run
 from torchst.model.fitting.result import DEFAULT_DRAWS, FitResult
@@ -182,8 +182,7 @@ class Fit:
             >>> fit.predict(frame, draws=200, progress=False).draws.shape
             (200, 3)
         """
-        if kind not in KINDS:
-            raise ModelError(unknown("kind", kind, KINDS))
+        check_choice("kind", kind, KINDS)
         return self._predict(Predictor(self.result.problem, rows, kind, joint), draws, seed, progress)
 
     def predict_effect(

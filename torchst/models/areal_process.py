@@ -4,7 +4,7 @@ from typing import Any
 
 from gpytorch.kernels import Kernel
 
-from torchst.errors import ModelError, unknown
+from torchst.errors import ModelError, check_choice
 from torchst.kernels import CAR, ICAR, IID, AdaptiveCAR, Constant, EvolvingCAR, Matern, Separable
 from torchst.likelihoods import Gaussian
 from torchst.model import Effect, Model
@@ -45,8 +45,7 @@ def areal_process(
         >>> list(areal_process("rate ~ ozone", "car_slopes", trend="center(month)").effects)
         ['lines']
     """
-    if variant not in _VARIANTS:
-        raise ModelError(unknown("variant", variant, _VARIANTS))
+    check_choice("variant", variant, _VARIANTS)
     if population is not None and "likelihood" in options:
         raise ModelError("Give either `population` or a likelihood, such as Gaussian(weights=...), not both.")
     time = time or Matern(1.5)

@@ -10,7 +10,7 @@ from typing import Any
 from gpytorch.kernels import Kernel
 
 from torchst.data.design.formula import Formula
-from torchst.errors import ModelError, unknown
+from torchst.errors import check_choice
 from torchst.kernels import IID, Constant, RandomWalk, Separable
 from torchst.likelihoods import Gaussian
 from torchst.model import Effect, Model
@@ -122,8 +122,7 @@ def varying_coefficients(
         "3b": IID(),
         "4": time_kernel(time),
     }
-    if variant not in in_time:
-        raise ModelError(unknown("variant", variant, in_time))
+    check_choice("variant", variant, in_time)
     kernel = Separable(space_kernel(space), in_time[variant])
     by_period = variant in ("3a", "3b")
     effects = {"field": Effect(kernel, covariates=covariates, correlated=correlated, by_period=by_period)}

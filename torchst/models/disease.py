@@ -6,7 +6,7 @@ Gelfand (BCG). `torchst.kernels` defines the conditional autoregressions `Leroux
 
 from typing import Any
 
-from torchst.errors import ModelError, unknown
+from torchst.errors import ModelError, check_choice
 from torchst.kernels import AR1, AR2, ICAR, IID, Constant, Leroux, RandomWalk, Separable
 from torchst.likelihoods import Likelihood
 from torchst.model import Effect, Model
@@ -96,8 +96,7 @@ def knorr_held(
         ['spatial', 'regions', 'temporal', 'periods', 'interaction']
     """
     kinds = {"I": (IID, IID), "II": (IID, RandomWalk), "III": (ICAR, IID), "IV": (ICAR, RandomWalk)}
-    if interaction not in kinds:
-        raise ModelError(unknown("interaction", interaction, kinds))
+    check_choice("interaction", interaction, kinds)
     factors = {
         "spatial": (ICAR, Constant),
         "regions": (IID, Constant),
@@ -138,8 +137,7 @@ def nested_car(
         ['clustering', 'heterogeneity']
     """
     terms = {"fixed": f" + C(`{time}`)", "linear": f" + center(`{time}`)", "ar1": ""}
-    if time_effect not in terms:
-        raise ModelError(unknown("time effect", time_effect, terms))
+    check_choice("time effect", time_effect, terms)
     if time is None and time_effect != "ar1":
         raise ModelError(f"A {time_effect} time effect needs `time`, the name of the time column.")
     effects: dict[str, Any] = {"temporal": Separable(Constant(), AR1())} if time_effect == "ar1" else {}

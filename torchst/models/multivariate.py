@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from torchst.errors import ModelError, unknown
+from torchst.errors import ModelError, check_choice, check_choices
 from torchst.likelihoods import Gaussian, Likelihood
 from torchst.model import MarkovField, Model
 from torchst.model.storage.models import build_likelihood
@@ -49,14 +49,11 @@ def conditional_multivariate(
         >>> list(conditional_multivariate("log(value) ~ 0 + pollutant", "pollutant", "IV").effects)
         ['field']
     """
-    if variant not in _LINKS:
-        raise ModelError(unknown("variant", variant, _LINKS))
+    check_choice("variant", variant, _LINKS)
     lagged = [lagged] if isinstance(lagged, str) else lagged
-    for kind in set(lagged) - {"space", "cross"}:
-        raise ModelError(unknown("lagged neighbour", kind, ["space", "cross"]))
+    check_choices("lagged neighbour", lagged, ["space", "cross"])
     accepted = {field.name for field in dataclasses.fields(MarkovField)} - {"process", "links"}
-    for option in options.keys() - accepted:
-        raise ModelError(unknown("option of conditional_multivariate:", option, sorted(accepted)))
+    check_choices("option of conditional_multivariate:", options, sorted(accepted))
     likelihood = build_likelihood(likelihood)
     priors = dict(priors or {})
     if measurement_error and not isinstance(likelihood, Gaussian):

@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from scipy.stats import binom
 
-from torchst.errors import ModelError, unknown
+from torchst.errors import ModelError, check_choices
 from torchst.evaluate import PredictiveCheck
 from torchst.model import Fit, Prediction
 from torchst.model.fitting.posterior import flat_draws
@@ -32,8 +32,7 @@ def trace(fit: Fit, names: Sequence[str] | None = None) -> np.ndarray:
         names = sorted(varying, key=lambda name: ("[" in name, not name.startswith("beta[")))[:_MOST_TRACES]
     if not names:
         raise ModelError("No parameter varies between the draws of this fit, so there is no trace to draw.")
-    for name in set(names) - set(known):
-        raise ModelError(unknown("parameter", name, known))
+    check_choices("parameter", names, known)
     size = (9, 0.5 + 1.25 * len(names))
     _, axes = plt.subplots(
         len(names), 2, figsize=size, width_ratios=[4, 1], sharey="row", squeeze=False, layout="constrained"

@@ -6,7 +6,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from torchst.data.tables.columns import require_columns
-from torchst.errors import ModelError, unknown
+from torchst.errors import check_choice
 from torchst.explore import EOFs
 from torchst.plot.axes import left_title, legend_beside, new_axes
 from torchst.plot.places import Places, colours, panel_sites, style_of
@@ -27,8 +27,7 @@ def variogram(table: pd.DataFrame, of: str = "gamma", ax: Axes | None = None) ->
         'semivariance of the values'
         >>> plt.close()
     """
-    if of not in ("gamma", "covariance"):
-        raise ModelError(unknown("quantity", of, ["gamma", "covariance"]))
+    check_choice("quantity", of, ["gamma", "covariance"])
     require_columns(table, ["lag", "distance", of])
     ax = ax or new_axes(6.5, 4.2)
     lags = table.groupby("lag")

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from torchst.data.tables.columns import column_names, label, labels, numbers, require_columns
-from torchst.errors import DataError, ModelError, unknown
+from torchst.errors import DataError, ModelError, check_choices, unknown
 from torchst.explore import Panel
 from torchst.model import Fit, Prediction
 from torchst.model.prediction.map_rows import site_rows
@@ -49,8 +49,7 @@ def series(prediction: Prediction, sites: Any = None, *, by: str | Sequence[str]
     names = pd.Series(map(", ".join, zip(*parts, strict=True)))
     known = names.unique()
     wanted = _thinned(known, _MOST_SERIES) if sites is None else [label(site) for site in np.ravel(sites)]
-    for name in set(wanted) - set(known):
-        raise DataError(unknown("series", name, known))
+    check_choices("series", wanted, known, DataError)
     when = data.read_times(rows[data.time]).reset_index(drop=True)
     observed = prediction.observed() if prediction.response in rows else np.full(len(rows), np.nan)
     height = 0.9 + 1.8 * len(wanted)

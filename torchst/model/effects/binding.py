@@ -31,7 +31,7 @@ from torchst.data.design.design import Design
 from torchst.data.design.layout import Layout
 from torchst.data.graph_series import GraphSeries
 from torchst.distributions import LKJCovariance
-from torchst.errors import ModelError, unknown
+from torchst.errors import ModelError, check_choices
 from torchst.kernels.areal import is_spectral
 from torchst.kernels.axes import parameter_units, warn_of_mixed_axes
 from torchst.kernels.evaluate import factors
@@ -250,8 +250,7 @@ def _chosen(
     """The parameters that an option names. True means those of `default`."""
     if isinstance(names, bool):
         return frozenset(default if names else ())
-    for name in set(names) - set(allowed):
-        raise ModelError(unknown(f"parameter in {option}:", name, allowed))
+    check_choices(f"parameter in {option}:", names, allowed)
     return frozenset(names)
 
 

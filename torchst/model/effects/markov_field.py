@@ -33,7 +33,7 @@ from torchst.data.graph import Graph
 from torchst.data.graph_series import GraphSeries
 from torchst.data.subsites import Subsites
 from torchst.distributions import InverseWishart
-from torchst.errors import DataError, ModelError, listing, unknown
+from torchst.errors import DataError, ModelError, check_choice, check_choices, listing
 from torchst.model.effects.spec import WHITE_NOISE, BoundEffect, EffectSpec
 from torchst.parameters.parameter import POSITIVE, Covariances, Domain, Parameter, variance_prior
 
@@ -87,11 +87,9 @@ class MarkovField(EffectSpec):
                 "A MarkovField's `process` is the name of a column, and `quality` is true or false."
             )
         links = tuple(self.links) if isinstance(self.links, list | tuple | set) else (self.links,)
-        for kind in set(links) - set(KINDS):
-            raise ModelError(unknown("kind of link", kind, KINDS))
+        check_choices("kind of link", links, KINDS)
         for option, choices in _CHOICES.items():
-            if getattr(self, option) not in choices:
-                raise ModelError(unknown(option, getattr(self, option), choices))
+            check_choice(option, getattr(self, option), choices)
         for option in ("cutoff", "site_spread"):
             value = getattr(self, option)
             if not (isinstance(value, int | float) and value > 0):
@@ -187,8 +185,7 @@ class MarkovField(EffectSpec):
         given = self.neighbours
         if not isinstance(given, dict):
             given = dict.fromkeys(known.processes, given)
-        for process in given.keys() - set(known.processes):
-            raise ModelError(unknown("process in neighbours:", process, known.processes))
+        check_choices("process in neighbours:", given, known.processes)
         graphs = [data.graph if given.get(process) is None else given[process] for process in known.processes]
         if data.graph is not None and ("distance" in graphs or self.cutoff < math.inf):
             raise ModelError("Neighbours by distance need coordinates, but these data have a graph.")

@@ -21,7 +21,7 @@ from torchst.data.blocks import Blocks
 from torchst.data.data import Data, Rows
 from torchst.data.design.design import Design, Labeller
 from torchst.data.design.layout import Layout
-from torchst.errors import DataError, ModelError, check_count, unknown
+from torchst.errors import DataError, ModelError, check_choice, check_count
 from torchst.model.effects.spec import WHITE_NOISE, BoundEffect, EffectSpec
 from torchst.model.exposure.blocks import ExposureNoise, ExposureParameters
 from torchst.model.exposure.field import ExposureField
@@ -96,8 +96,7 @@ class Exposure(EffectSpec):
         if not (lags.size and lags.dtype.kind in "iuf" and np.isfinite(lags).all()):
             raise ModelError(f"lag must be a number or a list of numbers, not {self.lag!r}.")
         object.__setattr__(self, "lag", np.asarray(self.lag).tolist())
-        if self.uncertainty not in _UNCERTAINTY:
-            raise ModelError(unknown("uncertainty", self.uncertainty, _UNCERTAINTY))
+        check_choice("uncertainty", self.uncertainty, _UNCERTAINTY)
         check_count("imputations", self.imputations, 2)
 
     @property

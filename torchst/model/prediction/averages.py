@@ -16,7 +16,7 @@ from torchst.data.data import Data
 from torchst.data.design.design import Design
 from torchst.data.design.response import Response
 from torchst.data.tables.columns import refuse, require_columns
-from torchst.errors import DataError, ModelError, check_count, unknown
+from torchst.errors import DataError, check_choice, check_count
 from torchst.inference.diagnostics import LEVELS
 from torchst.model.prediction.predictor import Predictor
 from torchst.model.problems.problem import Problem
@@ -47,8 +47,7 @@ class Averages:
     ) -> None:
         if not isinstance(blocks, Blocks):
             raise DataError("Expected st.Blocks. For polygons, use Blocks.from_polygons.")
-        if kind not in KINDS:
-            raise ModelError(unknown("kind of average", kind, KINDS))
+        check_choice("kind of average", kind, KINDS)
         design = problem.design
         data = design.data
         self._problem = problem

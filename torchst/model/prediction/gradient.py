@@ -20,7 +20,7 @@ from torch import Tensor
 from torchst.algebra.terms.term import Term
 from torchst.data.data import Data
 from torchst.data.design.layout import Layout
-from torchst.errors import DataError, ModelError, listing, unknown
+from torchst.errors import DataError, ModelError, check_choices, listing
 from torchst.inference.target import Run
 from torchst.kernels import AR1, Gneiting
 from torchst.limits import BUDGET
@@ -223,8 +223,7 @@ def _checked_axes(axes: Sequence[str], data: Data) -> list[str]:
     """The axes as columns of the data. "time" stands for the column of times."""
     known = [data.time] if data.graph else [data.time, *data.position_columns]
     axes = [data.time if axis == "time" and axis not in known else axis for axis in axes]
-    for axis in set(axes) - set(known):
-        raise ModelError(unknown("axis of a gradient:", axis, known))
+    check_choices("axis of a gradient:", axes, known)
     if len(axes) not in _STEP or len(set(axes)) < len(axes):
         raise ModelError(
             f"A gradient is along one axis, or mixed along two different ones, not {listing(axes)}."

@@ -20,7 +20,7 @@ from torchst.data.design.design import Located
 from torchst.data.design.layout import Layout
 from torchst.data.design.response import Response
 from torchst.data.tables.columns import require_columns
-from torchst.errors import ModelError, TorchstWarning, unknown, warn
+from torchst.errors import ModelError, TorchstWarning, check_choice, warn
 from torchst.inference.diagnostics import LEVELS
 from torchst.inference.target import Run
 from torchst.likelihoods import Gaussian
@@ -227,8 +227,7 @@ def _at_unit_covariate(
         term.name: encoded[term.name].names if term.name in encoded else [INTERCEPT] for term in terms
     }
     known = dict.fromkeys(chain(design.covariates.names, *multiplied.values()))
-    if covariate not in known:
-        raise ModelError(unknown("coefficient", covariate, known))
+    check_choice("coefficient", covariate, known)
     terms = [term for term in terms if covariate in multiplied[term.name]]
     units = {}
     for effect in multiplied.keys() & encoded.keys():

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from torchst.algebra.terms.term import Term
 from torchst.data.design.layout import Layout
-from torchst.errors import DataError, ModelError, unknown
+from torchst.errors import DataError, ModelError, check_choice
 from torchst.inference.diagnostics import tabulate
 from torchst.kernels.evaluate import prepare
 from torchst.kernels.mercer import Mercer
@@ -48,8 +48,7 @@ def tesd(
         kind: "covariance" or "correlation".
         generator: None if the values are one point, so that there are no intervals.
     """
-    if kind not in KINDS:
-        raise ModelError(unknown("kind", kind, KINDS))
+    check_choice("kind", kind, KINDS)
     terms = _chosen_terms(problem, effects)
     data = problem.design.data
     located = problem.design.locate(data.new_rows(data if rows is None else rows))

@@ -27,7 +27,7 @@ from torchst.data.design.design import Design
 from torchst.data.design.layout import Layout
 from torchst.distributions.pooled import Pooled
 from torchst.distributions.restricted import Restricted, support_of
-from torchst.errors import ModelError, NumericalError, SolverError, unknown
+from torchst.errors import ModelError, NumericalError, SolverError, check_choices
 from torchst.inference.target import Target
 from torchst.likelihoods.observation import Observation
 from torchst.model.effects.mean_function import BoundMean
@@ -318,8 +318,7 @@ class Problem(ABC):
 
     def terms(self, names: Collection[str] | None = None) -> list[Term]:
         """The named effects, or all."""
-        for name in set(names or ()) - self.effects.keys():
-            raise ModelError(unknown("effect", name, self.effects))
+        check_choices("effect", names or (), self.effects)
         return [effect.term for name, effect in self.effects.items() if names is None or name in names]
 
     def read(self, params: Any) -> tuple[dict[str, Tensor], tuple[int, ...]]:
@@ -385,8 +384,7 @@ class Problem(ABC):
 
     def _set_priors(self, priors: Mapping[str, Distribution | Tensor]) -> None:
         """Sort the parameters into their five kinds, by the user's priors and otherwise the defaults."""
-        for name in priors.keys() - self.parameters.keys():
-            raise ModelError(unknown("parameter in priors:", name, self.parameters))
+        check_choices("parameter in priors:", priors, self.parameters)
         self.fixed: dict[str, Tensor] = {}
         self.free: dict[str, Restricted] = {}
         self.normal: dict[str, Restricted] = {}

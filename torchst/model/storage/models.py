@@ -9,7 +9,7 @@ from torch import nn
 
 from torchst import dynamics
 from torchst.distributions import spec as priors
-from torchst.errors import ModelError, TorchstError, unknown
+from torchst.errors import ModelError, TorchstError, check_choice, check_choices
 from torchst.likelihoods import LIKELIHOODS, Likelihood
 from torchst.model.effects.effect import Effect
 from torchst.model.effects.markov_field import MarkovField
@@ -116,8 +116,7 @@ def _named(kind: str, spec: Any, classes: dict[str, type], allow_import: bool) -
     if isinstance(name, str) and ":" in name and allow_import:
         base = Likelihood if kind == "likelihood" else dynamics.Dynamics
         classes = {name: import_class(name, kind, base)}
-    if not isinstance(name, str) or name not in classes:
-        raise ModelError(unknown(kind, name, classes))
+    check_choice(kind, name, classes)
     _check_arguments(classes[name], arguments, f"the {name} {kind}")
     try:
         return classes[name](**modules.build_arguments(classes[name], arguments, allow_import))
@@ -146,8 +145,7 @@ def _structure(table: Mapping[str, Any], new_model: NewModel) -> EffectSpec:
     """An effect that is not a kernel, from `{"structure": name, **arguments}`."""
     options = dict(table)
     name = options.pop("structure")
-    if not isinstance(name, str) or name not in _STRUCTURES:
-        raise ModelError(unknown("structure", name, _STRUCTURES))
+    check_choice("structure", name, _STRUCTURES)
     _check_arguments(_STRUCTURES[name].kind, options, name)
     try:
         return _STRUCTURES[name].build(options, new_model)
@@ -159,8 +157,7 @@ def _structure(table: Mapping[str, Any], new_model: NewModel) -> EffectSpec:
 
 def _check_arguments(cls: type, arguments: Mapping[str, Any], what: str) -> None:
     accepted = list(inspect.signature(cls).parameters)
-    for key in arguments.keys() - set(accepted):
-        raise ModelError(unknown(f"argument of {what}:", key, accepted))
+    check_choices(f"argument of {what}:", arguments, accepted)
 
 
 class _Structure(NamedTuple):
