@@ -327,23 +327,26 @@ def _powers_at(lag: Tensor, whole: bool) -> Callable[[Tensor], Tensor]:
         return lambda rho: rho**lag
     longest = int(lag.max())
     if longest >= lag.numel() // 8:
-        return lambda rho: _whole_power(rho, lag)
-    steps = lag.long()
+        return _whole_powers(lag)
+    steps = lag.long().flatten()
+    at_each_lag = _whole_powers(torch.arange(longest + 1, dtype=lag.dtype, device=lag.device))
 
     def look_up(rho: Tensor) -> Tensor:
         differs_by_row = rho.shape[-lag.dim() :].numel() > 1
         if differs_by_row:
-            return _whole_power(rho, lag)
-        lags = torch.arange(longest + 1, dtype=lag.dtype, device=lag.device)
-        powers = _whole_power(rho.reshape(-1, 1), lags)
-        return powers.index_select(1, steps.flatten()).view(*rho.shape[: -lag.dim()], *lag.shape)
+            return _whole_powers(lag)(rho)
+        powers = at_each_lag(rho.reshape(-1, 1))
+        return powers.index_select(1, steps).view(*rho.shape[: -lag.dim()], *lag.shape)
 
     return look_up
 
 
-def _whole_power(base: Tensor, exponent: Tensor) -> Tensor:
-    """base^exponent for exponents 0, 1, 2, ... At zero, torch's own has a second derivative of NaN."""
-    return torch.where(exponent > 1, base ** exponent.clamp_min(2), base * exponent + (1 - exponent))
+def _whole_powers(exponent: Tensor) -> Callable[[Tensor], Tensor]:
+    """From base to base^exponent, for exponents 0, 1, 2, ... Torch's own has a curvature of NaN at zero."""
+    is_low = exponent < 2
+    high = exponent.clamp_min(2)
+    constant = 1 - exponent
+    return lambda base: torch.where(is_low, torch.addcmul(constant, base, exponent), base**high)
 
 
 def _recursion(rho1: Tensor, rho2: Tensor, second: Tensor, length: int) -> Tensor:
