@@ -86,6 +86,8 @@ class Diagonal(Propagator):
 class _OnGrid(Propagator):
     """A propagator on a regular grid, whose coefficients may vary as a smooth function."""
 
+    needs_coordinates = True
+
     def __init__(
         self,
         resolution: int | None,

@@ -22,7 +22,7 @@ from torch.distributions import (
 
 from torchst.distributions.covariance import InverseWishart, MatrixExponential, covariances
 from torchst.errors import ModelError
-from torchst.parameters.parameter import Covariances, Domain, Parameter, as_double, double
+from torchst.parameters.parameter import Domain, Parameter, as_double, double
 
 _REJECTION_ROUNDS = 2000
 _INVERSE = type(ExpTransform().inv)
@@ -45,7 +45,7 @@ class Restricted(TorchDistribution):
     def __init__(self, base: Distribution, parameter: Parameter, device: torch.device) -> None:
         self.base = _converted(base, device)
         self._name = parameter.name
-        self._matrices = isinstance(parameter.domain, Covariances)
+        self._matrices = parameter.domain.of_matrices
         self._root = getattr(parameter.domain, "root", None)
         shape = parameter.shape
         self._base_shape = torch.Size((*self.base.batch_shape, *self.base.event_shape))

@@ -7,7 +7,8 @@ import numpy as np
 
 from torchst import evaluate, explore, plot
 from torchst.experiment.page import Picture, picture, render
-from torchst.kernels import Mercer, areal
+from torchst.kernels import areal
+from torchst.kernels.forms import has_changing_dependence
 from torchst.model import Fit, Prediction
 from torchst.model.fitting.posterior import flat_draws
 from torchst.model.fitting.summary import describe_units
@@ -91,7 +92,7 @@ def _pictures(fit: Fit, polygons: Any) -> Iterator[Picture]:
         yield picture("The fit at some sites", lambda: _series(held), medians)
     if design.effect_covariates and time_count > 1 and is_small:
         yield picture("Coefficients over time", lambda: plot.coefficients(held, draws=_DRAWS), medians)
-    if any(isinstance(kernel, Mercer) for kernel in model.spec.kernels.values()):
+    if any(map(has_changing_dependence, model.spec.kernels.values())):
         yield _dependence(fit)
     elif _suits_variogram(fit):
         note = "It is of the least-squares residuals. The model's includes its noise."

@@ -153,19 +153,15 @@ def _covariance(values: np.ndarray, correlation: bool) -> np.ndarray:
 def _residuals(problem: Problem) -> np.ndarray:
     """The deviance residuals (N,) of the regression alone."""
     design = problem.design
-    kind = type(problem.likelihood).__name__
-    if kind == "Gaussian":
-        return (design.response - design.offset - design.matrix @ problem.least_squares).numpy()
-    if (
-        kind not in ("Poisson", "Binomial", "Bernoulli")
-        or problem.likelihood.suppressed
-        or problem.observation.pools
-    ):
+    likelihood = problem.likelihood
+    if not likelihood.is_canonical or likelihood.suppressed or problem.observation.pools:
         raise ModelError("Residuals are for plain Gaussian, Poisson, binomial and Bernoulli likelihoods.")
+    if likelihood.link == "identity":
+        return (design.response - design.offset - design.matrix @ problem.least_squares).numpy()
     counts = design.response.numpy()
     expected = _fitted_counts(problem).numpy()
     half_deviance = _poisson_half_deviance(counts, expected)
-    if kind != "Poisson":  # The failures count too.
+    if likelihood.link == "logit":  # The failures count too.
         total = problem.observation.columns.get("total", torch.ones(1)).numpy()
         half_deviance = half_deviance + _poisson_half_deviance(total - counts, total - expected)
     return np.sign(counts - expected) * np.sqrt(2 * np.maximum(half_deviance, 0))

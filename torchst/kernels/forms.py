@@ -8,9 +8,10 @@ Any GPyTorch kernel, a user's included, may have these members. All are optional
 - `constant = True`: the kernel is 1 everywhere.
 - `unit_moves = True`: every move of its state-space form is 1, as in a random walk.
 - `stationary_in_time = True`: shifting all times leaves the kernel as it is.
+- `rough_in_time(values)`: true if it has no derivative in time, where differences might not show that.
 
 A method returns None to say "not with these settings". Only this file asks for the members, and
-`torchst.testing.check_kernel` holds them to the kernel's matrix. A subclass that rewrites the kernel's
+`torchst.testing.check_kernel` holds all but the last to the kernel's matrix. A subclass that rewrites the
 formula inherits none of them, because they would describe its parent. A member that only shares one of these
 names, such as a parameter called `constant` or `precision`, declares nothing.
 """
@@ -97,6 +98,17 @@ def is_constant(kernel: Kernel) -> bool:
 def has_unit_moves(kernel: Kernel) -> bool:
     """Whether a kernel in time declares that its state only ever gains innovations."""
     return is_constant(kernel) or _claims(kernel, "unit_moves")
+
+
+def has_changing_dependence(kernel: Kernel) -> bool:
+    """Whether the kernel is built to let the covariance between sites change with time."""
+    return getattr(kernel, "dependence_changes", False) is True
+
+
+def is_rough_in_time(kernel: Kernel, values: Values) -> bool:
+    """Whether the kernel declares that it has no derivative in time, at some of its own values (B, ...)."""
+    declare = _method(kernel, "rough_in_time")
+    return bool(declare and declare(values))
 
 
 def state_space(kernel: Kernel, times: Tensor) -> StateSpaceForm | None:
@@ -225,8 +237,8 @@ def _claims(kernel: Kernel, flag: str) -> bool:
     return _declared(kernel, flag) is True
 
 
-def _method(kernel: Kernel, name: str) -> Callable[[Tensor], Any] | None:
-    """The declared method, if it is one that takes the inputs."""
+def _method(kernel: Kernel, name: str) -> Callable[[Any], Any] | None:
+    """The declared method, if it is one that takes an argument."""
     method = _declared(kernel, name)
     return method if inspect.isroutine(method) and inspect.signature(method).parameters else None
 

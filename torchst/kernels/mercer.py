@@ -42,6 +42,7 @@ class Mercer(WithAmplitudes):
     """
 
     is_joint = True
+    dependence_changes = True  # So `Fit.tesd` has something to show.
 
     def __init__(
         self,

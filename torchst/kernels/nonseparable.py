@@ -14,7 +14,7 @@ from torch import Tensor
 from torchst.errors import ModelError, check_count
 from torchst.kernels.base import Correlation, distance, space_and_time
 from torchst.kernels.matern import WithSmoothness, matern
-from torchst.parameters.parameter import POSITIVE, Domain
+from torchst.parameters.parameter import POSITIVE, Domain, Values
 
 
 def distance_and_lag(x1: Tensor, x2: Tensor) -> tuple[Tensor, Tensor]:
@@ -85,6 +85,10 @@ class Gneiting(WithSmoothness):
         valid = _interactions(dimension)
         self.narrow("interaction", valid.lower, valid.upper)
         self.dimension = max(self.dimension, dimension)
+
+    def rough_in_time(self, values: Values) -> bool:
+        """Whether any alpha (B,) is below 1, however slightly."""
+        return bool((values["alpha"] < 1).any())
 
     def prepare(self, x1: Tensor, x2: Tensor) -> Callable[..., Tensor]:
         h, u = distance_and_lag(x1, x2)

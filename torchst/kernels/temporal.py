@@ -157,6 +157,10 @@ class AR1(_Autoregression):
 
         return evaluate
 
+    def rough_in_time(self, values: Values) -> bool:
+        """Always, however near 1 rho is."""
+        return True
+
     def state_space(self, times: Tensor) -> StateSpaceForm:
         """Moves of rho^gap, at sorted times (T,). A negative rho needs whole gaps."""
         form = first_order_form(self, times)

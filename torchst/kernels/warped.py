@@ -137,6 +137,8 @@ class Mapped(_Warped):
     """
 
     stationary_in_time = False
+    # Its `features` are the user's own network, which `Model.objective` can train.
+    has_network = True
 
     def __init__(self, features: torch.nn.Module, base: Kernel, **options: Any) -> None:
         if not isinstance(features, torch.nn.Module):

@@ -30,6 +30,8 @@ class Likelihood:
         is_positive: Whether a response of zero is impossible, although the law's `support` holds it.
         is_log_concave: Whether the log density curves downwards in the predictor everywhere. More solvers
             then apply.
+        is_canonical: Whether it is the normal, Poisson or binomial law that goes with its `link`.
+            `explore.Panel` can then give deviance residuals.
 
     Example:
         >>> class Exponential(Likelihood):
@@ -49,12 +51,14 @@ class Likelihood:
     shared_prior = False
     is_positive = False
     is_log_concave = False
+    is_canonical = False
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         # A subclass that rewrites the law inherits no claim about its shape.
         if {"distribution", "log_prob"} & vars(cls).keys():
             cls.is_log_concave = vars(cls).get("is_log_concave", False)
+            cls.is_canonical = vars(cls).get("is_canonical", False)
 
     @property
     def columns(self) -> Mapping[str, str]:

@@ -30,6 +30,7 @@ class Gaussian(Likelihood):
     _: KW_ONLY
     weights: str | None = None
     shared_prior: bool = False
+    is_canonical = True
     is_log_concave = True
 
     @property

@@ -36,6 +36,7 @@ class Poisson(_Counts):
     _: KW_ONLY
     pooled_by: str | None = None
     link = "log"
+    is_canonical = True
     is_log_concave = True
 
     def distribution(self, predictor: Tensor, **values: Tensor) -> Distribution:
@@ -88,6 +89,7 @@ class Binomial(_Counts):
 
     total: str
     link = "logit"
+    is_canonical = True
     is_log_concave = True
 
     @property
@@ -117,6 +119,7 @@ class Bernoulli(Likelihood):
     """
 
     link = "logit"
+    is_canonical = True
     is_log_concave = True
 
     def distribution(self, predictor: Tensor, **values: Tensor) -> Distribution:

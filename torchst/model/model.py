@@ -18,7 +18,6 @@ from torchst.dynamics import Dynamics
 from torchst.errors import ConvergenceWarning, Interrupted, ModelError, SolverError, warn
 from torchst.inference.diagnostics import CHAIN_METHODS
 from torchst.inference.methods import with_defaults
-from torchst.kernels import Mapped
 from torchst.likelihoods import Likelihood
 from torchst.model.effects.mean_function import NAME as MEAN
 from torchst.model.effects.mean_function import MeanFunction
@@ -382,7 +381,7 @@ def _networks(effects: Mapping[str, Any], mean: MeanFunction | None) -> dict[str
         if not isinstance(kernel, Kernel):
             continue
         for path, part in kernel.named_modules(prefix=name):
-            if isinstance(part, Mapped):
+            if getattr(part, "has_network", False):
                 modules[f"{path}.features"] = part.features
     return {f"{prefix}.{slot.name}": slot for prefix, module in modules.items() for slot in slots(module)}
 

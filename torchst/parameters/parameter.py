@@ -72,6 +72,7 @@ class Domain:
     upper: float | Tensor = math.inf
     brackets: str = "()"
     note: str = field(default="", compare=False)
+    of_matrices = False
 
     def refusal(self, subject: str, value: Tensor) -> str:
         """The message for a value outside the domain."""
@@ -100,6 +101,7 @@ class Covariances(Domain):
     """
 
     root: Tensor | None = field(default=None, compare=False)
+    of_matrices = True
 
     def holds(self, value: Tensor) -> bool:
         """Whether every matrix (..., p, p) is symmetric and has a Cholesky factor."""
@@ -157,7 +159,7 @@ class Parameter:
 
     def quantile(self, level: float, device: torch.device) -> Tensor:
         """A quantile of the default prior, in the parameter's shape."""
-        if not isinstance(self.domain, Covariances):
+        if not self.domain.of_matrices:
             return self.default.icdf(double(level, device)).expand(self.shape)
         if self.start is not None:
             return self.start

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.distributions import Transform
 
 from torchst.distributions.restricted import Restricted
-from torchst.parameters.parameter import Covariances, Parameter, Values
+from torchst.parameters.parameter import Parameter, Values
 
 # Gives a Pyro draw with so many event axes one batch axis.
 Flatten = Callable[[Tensor, int], Tensor]
@@ -152,7 +152,7 @@ class Space:
 
 def _start_and_unit(parameter: Parameter, prior: Restricted, transform: Transform) -> tuple[Tensor, Tensor]:
     """A parameter's unconstrained start, and the size of a unit step from it."""
-    if isinstance(parameter.domain, Covariances):
+    if parameter.domain.of_matrices:
         start = transform.inv(parameter.quantile(0.5, prior.lower.device))
         return start, torch.ones_like(start)
 

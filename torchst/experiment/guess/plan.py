@@ -8,8 +8,6 @@ from torchst.data.tables.reshape import has_geometry
 from torchst.experiment.guess.family import Response, quoted
 from torchst.experiment.guess.sketch import Sketch
 from torchst.experiment.schema import PredictionSection
-from torchst.model.problems.gaussian import GaussianProblem
-from torchst.model.problems.nested import NestedProblem
 from torchst.model.problems.problem import Problem
 
 # Estimated flops of one gradient. HMC takes tens of thousands of them, "laplace" hundreds and "map" dozens.
@@ -113,11 +111,11 @@ def choose_method(problem: Problem) -> tuple[dict[str, str], str]:
     Args:
         problem: The model on its data, with the effects integrated out if they can be.
     """
-    if isinstance(problem, NestedProblem):
+    if problem.mixture_size:  # Each point costs a search for the effects' mode.
         if problem.solver.cost > _MOST_NESTED_FLOPS_FOR_LAPLACE:
             return {"method": "map"}, _ONLY_THE_MODE
         return {"method": "laplace"}, 'An approximation that checks itself. "hmc" is exact, but slower.'
-    if not isinstance(problem, GaussianProblem):
+    if not problem.integrates_effects:
         return {"method": "svi"}, 'An approximation, since "hmc", which is exact, is slow on so many effects.'
     exact = cheapest_exact(problem.system)
     approximate = [one for one in usable(problem.system, exact=False) if not one.stochastic]

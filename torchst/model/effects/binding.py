@@ -46,7 +46,6 @@ from torchst.parameters.parameter import (
     double,
     variance_prior,
 )
-from torchst.propagators import Diffusion, IntegroDifference
 
 _LKJ_CONCENTRATION = 2.0
 _CELLS_FOR_A_DIAGONAL = 97
@@ -161,7 +160,7 @@ def _check_geometry(name: str, effect: KernelOptions, design: Design, support: L
     by_distance = list(introspect.distance_kernels(effect.kernel))
     if effect.knots is not None:
         by_distance.append("knots")
-    if isinstance(effect.propagator, Diffusion | IntegroDifference):
+    if getattr(effect.propagator, "needs_coordinates", False):
         by_distance.append(type(effect.propagator).__name__)
     if by_distance:
         raise ModelError(

@@ -22,10 +22,10 @@ from torchst.data.data import Data
 from torchst.data.design.layout import Layout
 from torchst.errors import DataError, ModelError, check_choices, listing
 from torchst.inference.target import Run
-from torchst.kernels import AR1, Gneiting
+from torchst.kernels.forms import is_rough_in_time
 from torchst.limits import BUDGET
 from torchst.model.problems.problem import Problem
-from torchst.parameters.parameter import Values, spacing_and_extent
+from torchst.parameters.parameter import Values, scoped, spacing_and_extent
 from torchst.parameters.values import batch_count, batches, select
 
 # The step as a share of the scale, for one derivative and for two. It balances bias against rounding.
@@ -236,6 +236,6 @@ def _rough_in_time(term: Term, values: Values) -> bool:
     for path, part in term.kernel.named_modules():
         # A kernel that is averaged over blocks is `inner`, which is no part of its parameters' names.
         prefix = ".".join([term.name, *(name for name in path.split(".") if name not in ("", "inner"))])
-        if type(part) is AR1 or (type(part) is Gneiting and (values[f"{prefix}.alpha"] < 1).any()):
+        if is_rough_in_time(part, scoped(values, prefix)):
             return True
     return False

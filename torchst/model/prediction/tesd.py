@@ -18,6 +18,7 @@ from torchst.data.design.layout import Layout
 from torchst.errors import DataError, ModelError, check_choice
 from torchst.inference.diagnostics import tabulate
 from torchst.kernels.evaluate import prepare
+from torchst.kernels.forms import has_changing_dependence
 from torchst.kernels.mercer import Mercer
 from torchst.limits import BUDGET
 from torchst.linalg.dense import standard_normal
@@ -87,7 +88,7 @@ def tesd(
 def _chosen_terms(problem: Problem, effects: Sequence[str] | None) -> list[Term]:
     terms = problem.terms(effects)
     if effects is None:
-        terms = [term for term in terms if isinstance(term.kernel, Mercer)] or terms
+        terms = [term for term in terms if has_changing_dependence(term.kernel)] or terms
     if not terms:
         raise ModelError("The model has no effect, and so no spatial dependence.")
     for term in terms:

@@ -19,6 +19,7 @@ from torch.distributions import Distribution, LogNormal, Normal
 
 from torchst.algebra.gaussian.regression import Coefficients
 from torchst.algebra.gaussian.solver import Solver
+from torchst.algebra.gaussian.system import System
 from torchst.algebra.reparam.processes import Coordinates
 from torchst.algebra.reparam.space import Block, Space
 from torchst.algebra.terms.term import Term
@@ -98,6 +99,8 @@ class Problem(ABC):
     solver_name: str
     solver: Solver
     """Only a problem that `has_exact_law` is sure to have one."""
+    system: System
+    """Only a problem that `integrates_effects` has one."""
     exact = True
     """As for `Fit`."""
     integrates_effects = False
