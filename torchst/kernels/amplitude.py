@@ -17,7 +17,7 @@ from torch.distributions import MultivariateNormal, Normal
 from torchst.data.tables.columns import label
 from torchst.errors import ModelError, check_count
 from torchst.kernels.base import Builtin, all_points, require_kernel
-from torchst.kernels.evaluate import prepare
+from torchst.kernels.evaluate import Evaluator, prepare
 from torchst.kernels.temporal import AR1
 from torchst.linalg.dense import cholesky
 from torchst.parameters.parameter import Domain, Parameter, Process, Values, double, scoped
@@ -150,7 +150,7 @@ class WithAmplitudes(Builtin):
         same = (t1 == t2)[..., 0] if diag else t1 == t2.mT
         return to_dense(self.amplitude(t1, t2, diag=diag)) + WHITE_VARIANCE * same.to(t1)
 
-    def _prior_covariance(self, t1: Tensor, t2: Tensor) -> Callable[[Values], Tensor]:
+    def _prior_covariance(self, t1: Tensor, t2: Tensor) -> Evaluator:
         smooth = prepare(self.amplitude, t1, t2)
         white = WHITE_VARIANCE * (t1 == t2.mT).to(t1)
         return lambda values: smooth(scoped(values, "amplitude")) + white

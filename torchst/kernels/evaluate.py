@@ -15,6 +15,7 @@ from torchst.kernels.base import Correlation
 from torchst.kernels.separable import Separable
 from torchst.parameters.introspect import slots
 from torchst.parameters.parameter import Values
+from torchst.parameters.values import batch_count, members
 
 Evaluator = Callable[[Values], Tensor]
 
@@ -73,12 +74,12 @@ def prepare_by_row(kernel: Kernel, x1: Tensor, x2: Tensor, group: Tensor) -> Eva
         """An evaluator for each group's rows, and the order that puts their results back in place."""
         rows = x1.reshape(-1, 1, x1.shape[-1])
         columns = x2.reshape(-1, *x2.shape[-2:])
-        members = {entry: (group.flatten() == entry).nonzero()[:, 0] for entry in group.unique().tolist()}
+        by_entry = {entry: (group.flatten() == entry).nonzero()[:, 0] for entry in group.unique().tolist()}
         evaluators = {
-            entry: prepare(kernel, rows[own], columns[own // x1.shape[-2]]) for entry, own in members.items()
+            entry: prepare(kernel, rows[own], columns[own // x1.shape[-2]]) for entry, own in by_entry.items()
         }
         with torch.inference_mode(False):  # A later gradient may need this index.
-            return evaluators, torch.cat(list(members.values())).argsort()
+            return evaluators, torch.cat(list(by_entry.values())).argsort()
 
     def evaluate(values: Values) -> Tensor:
         if all(value.shape[1] == 1 for value in values.values()):
@@ -138,12 +139,11 @@ class _Substituted:
 
     def _evaluate(self, raws: Values, x1: Tensor, x2: Tensor, over_values: bool, over_inputs: bool) -> Tensor:
         """(B or 1, G, N, M), for inputs (G, N, d) and (G, M, d)."""
-        count = max(map(len, raws.values()), default=1)
+        count = batch_count(raws)
         if over_values and count > 1:
             a, b = (x[:, None].expand(-1, count, -1, -1) for x in (x1, x2))
             return self._over_inputs(raws, a, b, over_inputs).transpose(0, 1)
-        each = ({path: raw[i] for path, raw in raws.items()} for i in range(count))
-        return torch.stack([self._over_inputs(one, x1, x2, over_inputs) for one in each])
+        return torch.stack([self._over_inputs(one, x1, x2, over_inputs) for one in members(raws)])
 
     def _over_inputs(self, raws: Values, x1: Tensor, x2: Tensor, together: bool) -> Tensor:
         def call(a: Tensor, b: Tensor) -> Any:

@@ -35,16 +35,17 @@ def scoped(values: Values, prefix: str) -> dict[str, Tensor]:
 
 def double(value: object, device: torch.device | str = "cpu") -> Tensor:
     """A float64 tensor, whatever torch's default dtype and device are."""
-    if _holds_module(value):  # torch would index it without end.
+    if holds_module(value):  # torch would index it without end.
         raise TypeError("A kernel or another module cannot stand for numbers.")
     # torch warns of a read-only array, such as pandas gives, and refuses a reversed one.
     value = value.copy() if isinstance(value, np.ndarray) else value
     return torch.as_tensor(value, dtype=torch.float64, device=device)
 
 
-def _holds_module(value: object) -> bool:
+def holds_module(value: object) -> bool:
+    """Whether it is a torch module, or a list with one at any depth."""
     if isinstance(value, list | tuple):
-        return any(map(_holds_module, value))
+        return any(map(holds_module, value))
     return isinstance(value, torch.nn.Module)
 
 

@@ -86,9 +86,14 @@ def batch_count(values: Values) -> int:
     return max(map(len, values.values()), default=1)
 
 
-def select(values: Values, index: Tensor | slice) -> dict[str, Tensor]:
+def select(values: Values, index: Tensor | slice | int) -> dict[str, Tensor]:
     """The members of the batch at `index`."""
     return {name: value[index] for name, value in values.items()}
+
+
+def members(values: Values) -> Iterator[dict[str, Tensor]]:
+    """Each member of the batch in order, without the batch axis."""
+    return (select(values, member) for member in range(batch_count(values)))
 
 
 def batches(values: Values, size: int) -> Iterator[dict[str, Tensor]]:

@@ -1,6 +1,5 @@
 """A separable effect on a large map. Its products and draws go through the sparse precision."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
@@ -10,7 +9,7 @@ from torch import Tensor
 from torchst.algebra.terms.term import Product, Sampler, Term
 from torchst.data.design.layout import Layout
 from torchst.kernels.areal import is_spectral
-from torchst.kernels.evaluate import factors
+from torchst.kernels.evaluate import Evaluator, factors
 from torchst.linalg.dense import matrix_root, standard_normal
 from torchst.parameters.parameter import Values
 
@@ -25,7 +24,7 @@ def on_large_map(kernel: Kernel) -> bool:
     return has_precision(kernel) and kernel.space.sparse
 
 
-def dependence(term: Term, like: Tensor) -> Callable[[Values], Tensor]:
+def dependence(term: Term, like: Tensor) -> Evaluator:
     """From values to the spatial dependence c in the precision Q(c), shape (B or 1,).
 
     Args:

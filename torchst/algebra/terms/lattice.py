@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot, pad
 
-from torchst.algebra.terms.links import Links, Places, batch_size
+from torchst.algebra.terms.links import Links, Places
 from torchst.algebra.terms.term import Product, Sampler, Term
 from torchst.data.design.layout import Layout, padded_groups
 from torchst.errors import DataError, ModelError, NumericalError
@@ -23,6 +23,7 @@ from torchst.linalg.dense import standard_normal
 from torchst.linalg.derivatives import exact_to_order
 from torchst.linalg.lattice import LatticePrecision, neighbours_in_time, path_eigenvalues
 from torchst.parameters.parameter import Values
+from torchst.parameters.values import batch_count
 
 # The most periods of a lattice for each one with data.
 _SPARSEST = 50
@@ -83,7 +84,7 @@ class MarkovTerm(Term):
         return self.links.matrices(self.links.fitted, self.links.fitted)
 
     @cached_property
-    def scalings(self) -> tuple[Callable[[Values], Tensor], ...]:
+    def scalings(self) -> tuple[Evaluator, ...]:
         """G and its inverse."""
         return tuple(self.links.scaling(self.links.fitted, inverse) for inverse in (False, True))
 
@@ -274,7 +275,7 @@ class Extension:
     def variance(self, values: Values, solve: Callable[[Tensor], Tensor]) -> Tensor:
         """The diagonal (B, M) of `covariance`. Sites are taken a few at a time: new ones do not interact."""
         sites, site = self._site.unique(return_inverse=True)
-        found = self._rows.times.new_empty(batch_size(values), len(self._rows))
+        found = self._rows.times.new_empty(batch_count(values), len(self._rows))
         for group in padded_groups(site // _SITES_AT_ONCE, 1 + (len(sites) - 1) // _SITES_AT_ONCE):
             rows = group[group >= 0]
             layout = self._rows.take(rows)
@@ -290,7 +291,7 @@ class Extension:
 
     def _adjoint(self, values: Values, vectors: Tensor) -> tuple[Tensor, Tensor]:
         """The transposed map: from vectors (B or 1, c, M) to a lattice and white noise."""
-        vectors = vectors.expand(batch_size(values), -1, -1)
+        vectors = vectors.expand(batch_count(values), -1, -1)
         lattice = vectors.new_zeros(*vectors.shape[:2], self._term.periods, self._term.size)
         white = vectors.new_zeros(self._white_shape(vectors))
         if not white.numel():

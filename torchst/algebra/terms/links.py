@@ -17,6 +17,7 @@ from torchst.errors import DataError
 from torchst.kernels.base import distance
 from torchst.linalg.dense import cholesky
 from torchst.parameters.parameter import Values
+from torchst.parameters.values import batch_count
 
 KINDS = ("space", "time", "cross", "lagged_space", "lagged_cross")
 
@@ -77,7 +78,7 @@ class Links:
         zero = torch.zeros_like(distance(a.position, b.position))
 
         def evaluate(values: Values) -> tuple[Tensor, Tensor]:
-            same = lagged = zero.expand(batch_size(values), *zero.shape)
+            same = lagged = zero.expand(batch_count(values), *zero.shape)
             for kind, weights, strength in parts:
                 eta = strength(values[self.key(kind)])
                 if kind in ("space", "cross"):
@@ -183,8 +184,3 @@ def _between(weights: Tensor, a: Places, b: Places) -> Tensor:
 
 def _same(left: Tensor, right: Tensor) -> Tensor:
     return left[..., :, None] == right[..., None, :]
-
-
-def batch_size(values: Values) -> int:
-    """B. Values that the whole batch shares have the length 1."""
-    return max(map(len, values.values()))

@@ -6,11 +6,8 @@ import torch
 from torch import Tensor
 
 from torchst.data.design.layout import Layout
-from torchst.linalg.dense import cholesky
+from torchst.linalg.dense import cholesky, safe_root
 from torchst.parameters.parameter import Values, scoped
-
-# Lost in any positive variance. At zero, it keeps the slope of the squared root at 1, and not NaN.
-_BELOW_ROUNDING = 1e-200
 
 
 @dataclass(frozen=True)
@@ -59,7 +56,7 @@ class Mixing:
         covariance = self.covariance(values)
         if self.scale_name == "covariance":
             return cholesky(covariance)
-        return torch.diag_embed((covariance.diagonal(0, 2, 3) + _BELOW_ROUNDING).sqrt())
+        return torch.diag_embed(safe_root(covariance.diagonal(0, 2, 3)))
 
     def kernel_values(self, values: Values, part: str = "") -> dict[str, Tensor]:
         """The values of the kernel or of one `part` of it, each (B, P, L, *shape). L is p or 1."""

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from torchst.errors import DataError, ModelError
 from torchst.parameters.introspect import slots
 from torchst.parameters.parameter import Values
+from torchst.parameters.values import members
 from torchst.propagators import Propagator
 
 
@@ -55,11 +56,8 @@ class Propagation:
 
         def evaluate(values: Values) -> Tensor:
             raws = {slot.path: slot.to_raw(values[slot.name]) for slot in parameters}
-            found = []
             # A user's module need not know of batches, so it gets one member at a time.
-            for member in range(max(map(len, raws.values()), default=1)):
-                own = {path: raw[member] for path, raw in raws.items()}
-                found.append(torch.stack([weights_at(own, time) for time in steps]))
+            found = [torch.stack([weights_at(own, time) for time in steps]) for own in members(raws)]
             return torch.stack(found)
 
         return evaluate

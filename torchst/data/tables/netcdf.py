@@ -11,6 +11,13 @@ from typing import Any, Final
 import numpy as np
 import pandas as pd
 import xarray as xr
+from pandas.api.types import (
+    is_complex_dtype,
+    is_datetime64_any_dtype,
+    is_numeric_dtype,
+    is_timedelta64_dtype,
+    pandas_dtype,
+)
 
 from torchst.data.tables.columns import label
 from torchst.data.tables.writing import whole_file
@@ -73,12 +80,12 @@ def _encode(column: pd.Series) -> tuple[np.ndarray, dict[str, Any]]:
     """A column as numbers (N,), with what `_decode` needs to restore it."""
     if isinstance(column.dtype, pd.PeriodDtype):
         return column.array.asi8, {"kind": "period", "dtype": str(column.dtype)}
-    if pd.api.types.is_datetime64_any_dtype(column) or pd.api.types.is_timedelta64_dtype(column):
+    if is_datetime64_any_dtype(column) or is_timedelta64_dtype(column):
         zoned = isinstance(column.dtype, pd.DatetimeTZDtype)
         values = (column.dt.tz_convert(None) if zoned else column).to_numpy()
         zone = _zone(column) if zoned else None
         return values.view(np.int64), {"kind": "time", "dtype": str(values.dtype), "zone": zone}
-    if pd.api.types.is_numeric_dtype(column) and not pd.api.types.is_complex_dtype(column):
+    if is_numeric_dtype(column) and not is_complex_dtype(column):
         values = column.to_numpy(dtype=float, na_value=np.nan) if column.isna().any() else column.to_numpy()
         whole_with_gaps = column.dtype.kind in "iub" and column.hasnans
         dtype = column.convert_dtypes().dtype if whole_with_gaps else values.dtype
@@ -95,7 +102,7 @@ def _decode(values: np.ndarray, about: dict[str, Any]) -> pd.Series:
     if about["kind"] == "number":
         return pd.Series(values).astype(about["dtype"])
     if about["kind"] == "period":
-        return pd.Series(pd.arrays.PeriodArray(values, dtype=pd.api.types.pandas_dtype(about["dtype"])))
+        return pd.Series(pd.arrays.PeriodArray(values, dtype=pandas_dtype(about["dtype"])))
     if about["kind"] == "time":
         times = pd.Series(values.view(about["dtype"]))
         return times if about["zone"] is None else times.dt.tz_localize("UTC").dt.tz_convert(about["zone"])

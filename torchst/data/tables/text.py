@@ -24,25 +24,26 @@ _CONTROL_BYTE = re.compile(rb"[\x01-\x08\x0e-\x19]")
 _COMMENT = re.compile(r"^[ \t]*#.*|[ \t]#[^\"'#\n]*$", re.MULTILINE)
 
 
-def read_text(path: str | Path, encoding: str | None = None, remedy: str = "") -> str:
+def read_text(path: str | Path) -> str:
     """A file's text with plain newlines. The file may be compressed.
 
     A code page is guessed if need be, with a warning unless only comments depend on it.
-
-    Args:
-        path: The file.
-        encoding: Its encoding, unless its first bytes show another. By default UTF-8, if that fits.
-        remedy: What else the user can do about a wrong encoding, to follow "save the file as UTF-8".
     """
     source = find_source(path)
-    text, guess = decode(source, encoding, remedy)
+    text, guess = decode(source, None, "")
     if guess is not None:
-        warn_of_guess(source, guess, _COMMENT.sub("", text).split("\n"), remedy)
+        warn_of_guess(source, guess, _COMMENT.sub("", text).split("\n"), "")
     return text
 
 
 def decode(source: Source, encoding: str | None, remedy: str) -> tuple[str, str | None]:
-    """The text, and the code page if it had to be guessed. The arguments are as for `read_text`."""
+    """The text, and the code page if it had to be guessed.
+
+    Args:
+        source: The file.
+        encoding: Its encoding, unless its first bytes show another. By default UTF-8, if that fits.
+        remedy: What else the user can do about a wrong encoding, to follow "save the file as UTF-8".
+    """
     raw = source.read()
     codec = _marked_encoding(raw) or encoding or "utf-8"
     guess = None

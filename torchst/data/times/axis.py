@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_datetime64_any_dtype
 
 from torchst.data.tables.calendars import DAY, SECOND, Calendar
 from torchst.errors import DataError, listing
@@ -61,7 +62,7 @@ class TimeAxis:
             >>> axis.unit, axis.steps(dates).tolist()
             ('months', [0.0, 1.0, 3.0])
         """
-        if not pd.api.types.is_datetime64_any_dtype(times):
+        if not is_datetime64_any_dtype(times):
             return cls()
         distinct = times.drop_duplicates()
         plain = cls.in_whole_units(distinct, calendar)
@@ -80,7 +81,7 @@ class TimeAxis:
         cls, times: pd.Series, calendar: str | None = None, late_midnights: bool = True
     ) -> "TimeAxis":
         """The longest of years, months, weeks, days and hours that makes every step whole, or else days."""
-        if not pd.api.types.is_datetime64_any_dtype(times):
+        if not is_datetime64_any_dtype(times):
             return cls()
         distinct = times.drop_duplicates()
         days = cls(distinct.min(), "days", calendar=calendar, late_midnights=late_midnights)
@@ -96,7 +97,7 @@ class TimeAxis:
 
     def steps(self, times: pd.Series) -> np.ndarray:
         """The numbers that kernels see, shape (N,)."""
-        if pd.api.types.is_datetime64_any_dtype(times) != (self.origin is not None):
+        if is_datetime64_any_dtype(times) != (self.origin is not None):
             wanted, given = ("numbers", "dates") if self.origin is None else ("dates", "numbers")
             raise DataError(f"Column {times.name!r} holds {given}, but the fitted data have {wanted} there.")
         if self.origin is None:

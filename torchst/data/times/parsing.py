@@ -4,23 +4,13 @@ from datetime import timezone
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_datetime64_any_dtype, is_float_dtype, is_string_dtype, is_timedelta64_dtype
 
 from torchst.data.tables.calendars import date_names, has_folded_days
 from torchst.data.tables.columns import label, numbers, parse_numbers, refuse, require_complete
 from torchst.data.tables.dates import either, infer_format, read_dates
-from torchst.data.times.axis import TimeAxis
 from torchst.data.times.periods import PERIOD_UNITS, date_hint, period_format, period_starts
 from torchst.errors import DataWarning, warn
-
-__all__ = [
-    "TimeAxis",
-    "format_of",
-    "on_one_clock",
-    "parse_times",
-    "read_times",
-    "time_labels",
-    "warn_of_dates",
-]
 
 _YEAR_FIRST = r"\d{4}[-/.]\d{1,2}(?:[-/.]\d{1,2}(?:[T ][-+\d:.,Z ]+)?)?"
 _WHOLE_DATE = r"\d{4}-\d\d-\d\d(?:[T ][-+\d:.,Z ]+)?"
@@ -28,15 +18,12 @@ _HAS_OFFSET = r".*\d:\d\d(?::\d\d(?:\.\d+)?)?\s*(?:Z|[-+]\d\d(?::?\d\d)?)"
 _OFFSET = r"(?:Z|([-+])(\d\d):?(\d\d)?)$"
 
 
-def parse_times(
-    column: pd.Series, date_format: str | None = None, instants: bool = False, seasons: bool = True
-) -> pd.Series:
+def parse_times(column: pd.Series, date_format: str | None = None, seasons: bool = True) -> pd.Series:
     """A whole column as floats or timestamps, with a warning if plain numbers look like dates.
 
     Args:
         column: Numbers, dates, periods or text.
         date_format: As for `Data`.
-        instants: If true, times with offsets are never moved to keep their time of day.
         seasons: If false, 2007-08 is a month unless `date_format` says otherwise.
 
     Example:
@@ -46,7 +33,7 @@ def parse_times(
     require_complete(column)
     times, offsets = read_times(column, date_format or format_of(column, seasons))
     warn_of_dates(times)
-    return times if offsets is None or instants else on_one_clock(times, offsets)
+    return times if offsets is None else on_one_clock(times, offsets)
 
 
 def read_times(
@@ -61,9 +48,9 @@ def read_times(
         column = column.astype(column.dtype.categories.dtype)
     if isinstance(column.dtype, pd.PeriodDtype):
         return column.dt.to_timestamp(), None
-    if pd.api.types.is_datetime64_any_dtype(column):
+    if is_datetime64_any_dtype(column):
         return column, None
-    if pd.api.types.is_timedelta64_dtype(column):
+    if is_timedelta64_dtype(column):
         return column / pd.Timedelta(days=1), None
     if date_format == "excel" and not np.isnan(parse_numbers(column)).all():
         days = pd.Series(numbers(column), column.index, name=column.name)
@@ -86,7 +73,7 @@ def format_of(column: pd.Series, seasons: bool = True) -> str | None:
 
     Without `seasons`, 2007-08 is always a month.
     """
-    if not (pd.api.types.is_string_dtype(column.dtype) or isinstance(column.dtype, pd.CategoricalDtype)):
+    if not (is_string_dtype(column.dtype) or isinstance(column.dtype, pd.CategoricalDtype)):
         return None
     given = column.dropna().drop_duplicates()
     distinct = given.astype(str).str.strip()
@@ -119,7 +106,7 @@ def on_one_clock(instants: pd.Series, offsets: pd.Series) -> pd.Series:
 
 def warn_of_dates(times: pd.Series) -> None:
     """Warn of plain numbers that look like dates."""
-    if pd.api.types.is_float_dtype(times) and (hint := date_hint(times)):
+    if is_float_dtype(times) and (hint := date_hint(times)):
         warn(
             f"Column {times.name!r} is used as plain numbers, but {label(times.iloc[0])} looks like {hint}.",
             DataWarning,
@@ -128,7 +115,7 @@ def warn_of_dates(times: pd.Series) -> None:
 
 def time_labels(times: pd.Series) -> list[str]:
     """Times as short text."""
-    if not pd.api.types.is_datetime64_any_dtype(times):
+    if not is_datetime64_any_dtype(times):
         return list(map(label, times))
     if pd.DatetimeIndex(times).tz is None and has_folded_days(times):
         return date_names(times)
@@ -137,7 +124,7 @@ def time_labels(times: pd.Series) -> list[str]:
 
 def _as_text(column: pd.Series, date_format: str | None) -> pd.Series:
     """A column as text. A float has lost the zero that ends 2020.10, and gained one in 202010.0."""
-    if not pd.api.types.is_float_dtype(column):
+    if not is_float_dtype(column):
         return column.astype(str).str.strip()
     two_places = date_format in ("%Y.%m", "iso_week", "epi_week")
     return column.map(lambda value: f"{value:.2f}" if two_places and value % 1 else label(value))

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_datetime64_any_dtype, is_datetime64_dtype, is_float_dtype
 
 from torchst.data.tables.calendars import Calendar, model_calendar
 from torchst.data.tables.columns import refuse, require_complete, where
@@ -60,7 +61,7 @@ class Timeline:
             times = in_zone(times, timezone, repeated_hour, keys)
         elif offsets is not None:
             times = on_one_clock(times, offsets)
-        if time_unit is not None and not pd.api.types.is_datetime64_any_dtype(times):
+        if time_unit is not None and not is_datetime64_any_dtype(times):
             raise DataError(f"time_unit needs dates, but {column.name!r} holds numbers, which stay as given.")
         if not self._first_rules:
             warn_of_dates(times)
@@ -99,7 +100,7 @@ class Timeline:
 
     def axis(self, observed: pd.Series) -> TimeAxis:
         """The axis of a fit whose response is observed at these times."""
-        if not pd.api.types.is_datetime64_any_dtype(observed):
+        if not is_datetime64_any_dtype(observed):
             return TimeAxis()
         key = _digest(observed)
         if key in self._saved_axes:
@@ -156,7 +157,7 @@ class Timeline:
                 f"Column {column.name!r} is in the {own} calendar, and the data are in the "
                 f"{self.calendar or 'standard'} one."
             )
-        if self._first_rules and self.date_format == "%Y.%m" and pd.api.types.is_float_dtype(column):
+        if self._first_rules and self.date_format == "%Y.%m" and is_float_dtype(column):
             column = column.astype(str)  # By these rules 2020.1 is January.
         if self.calendar is None:
             # Text in ISO 8601 stays so, also where the new rows alone would pass for seasons.
@@ -164,12 +165,12 @@ class Timeline:
             return read_times(column, date_format, new)
         require_complete(column)
         calendar = Calendar(self.calendar)
-        if self.date_format is None and not pd.api.types.is_datetime64_any_dtype(column):
+        if self.date_format is None and not is_datetime64_any_dtype(column):
             times = calendar.read(column)
             refuse(column, times.isna(), "which is not a date like 2020-12-30")
             return times, None
         times, _ = read_times(column, self.date_format, new)
-        if not pd.api.types.is_datetime64_dtype(times):
+        if not is_datetime64_dtype(times):
             raise DataError(f"The {self.calendar} calendar needs dates with no time zone in {column.name!r}.")
         calendar.count(times)
         return times, None

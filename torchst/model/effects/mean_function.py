@@ -13,7 +13,7 @@ from torchst.data.tables.columns import column_names, numbers, require_columns, 
 from torchst.errors import ModelError
 from torchst.parameters import introspect
 from torchst.parameters.parameter import Values
-from torchst.parameters.values import batch_count
+from torchst.parameters.values import members
 
 NAME = "mean_function"
 
@@ -79,8 +79,5 @@ class BoundMean:
     def __call__(self, values: Values, inputs: Tensor) -> Tensor:
         """The mean (B, M) at `inputs` (M, k), for each of B sets of values."""
         raws = {slot.path: slot.to_raw(values[f"{NAME}.{slot.name}"]) for slot in self._slots}
-        means = []
-        for member in range(batch_count(raws)):
-            weights = {path: raw[member] for path, raw in raws.items()}
-            means.append(torch.func.functional_call(self._module, weights, (inputs,)).flatten())
-        return torch.stack(means)
+        means = [torch.func.functional_call(self._module, weights, (inputs,)) for weights in members(raws)]
+        return torch.stack(means).reshape(len(means), -1)

@@ -117,7 +117,7 @@ def _named(kind: str, spec: Any, classes: dict[str, type], allow_import: bool) -
         base = Likelihood if kind == "likelihood" else dynamics.Dynamics
         classes = {name: import_class(name, kind, base)}
     check_choice(kind, name, classes)
-    _check_arguments(classes[name], arguments, f"the {name} {kind}")
+    check_choices(f"argument of the {name} {kind}:", arguments, inspect.signature(classes[name]).parameters)
     try:
         return classes[name](**modules.build_arguments(classes[name], arguments, allow_import))
     except TypeError as error:
@@ -146,18 +146,13 @@ def _structure(table: Mapping[str, Any], new_model: NewModel) -> EffectSpec:
     options = dict(table)
     name = options.pop("structure")
     check_choice("structure", name, _STRUCTURES)
-    _check_arguments(_STRUCTURES[name].kind, options, name)
+    check_choices(f"argument of {name}:", options, inspect.signature(_STRUCTURES[name].kind).parameters)
     try:
         return _STRUCTURES[name].build(options, new_model)
     except TorchstError:
         raise
     except (LookupError, TypeError, ValueError, AttributeError) as error:
         raise ModelError(f"Cannot build the {name}: {type(error).__name__}: {error}.") from error
-
-
-def _check_arguments(cls: type, arguments: Mapping[str, Any], what: str) -> None:
-    accepted = list(inspect.signature(cls).parameters)
-    check_choices(f"argument of {what}:", arguments, accepted)
 
 
 class _Structure(NamedTuple):

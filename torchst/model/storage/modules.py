@@ -13,6 +13,7 @@ from torchst.data.graph import Graph
 from torchst.errors import ModelError, TorchstError, unknown
 from torchst.model.storage.own_code import import_class
 from torchst.parameters.declared import Declared
+from torchst.parameters.parameter import holds_module
 
 
 def build(spec: Mapping[str, Any], allow_import: bool, key: str = "kernel") -> Any:
@@ -60,7 +61,7 @@ def build_arguments(cls: type, arguments: Mapping[str, Any], allow_import: bool)
     built = {name: build_argument(value, allow_import) for name, value in arguments.items()}
     if cls.__module__.startswith("torchst."):
         parameters = inspect.signature(cls).parameters
-        for name in (name for name, value in built.items() if _holds_module(value)):
+        for name in (name for name, value in built.items() if holds_module(value)):
             if name not in parameters or not re.search("Kernel|Module", str(parameters[name].annotation)):
                 raise ModelError(f"{cls.__name__}'s {name} cannot be a kernel or another module.")
     return built
@@ -101,10 +102,6 @@ def _construct(cls: type, arguments: Mapping[str, Any], allow_import: bool, what
         raise
     except (TypeError, ValueError, RuntimeError, OverflowError) as error:
         raise ModelError(f"Cannot build {what}: {error}") from error
-
-
-def _holds_module(value: Any) -> bool:
-    return any(map(_holds_module, value)) if isinstance(value, list) else isinstance(value, nn.Module)
 
 
 def _graph(table: Mapping[str, Any]) -> Graph:
