@@ -122,7 +122,7 @@ def freeman_tukey(cases: ArrayLike, population: ArrayLike, per: float = 1000.0) 
     A row with no people and no cases gives NaN, so that a model leaves it out.
 
     Args:
-        cases, population: Arrays that broadcast together.
+        cases, population: Arrays that broadcast together, to the shape of the result.
         per: The number of people that the rate is for.
     """
     counts = np.asarray(cases, dtype=float)

@@ -24,10 +24,7 @@ Recursion = Callable[[Values, Mapping[str, Tensor]], Tensor]
 
 
 class Dynamics:
-    """What a model needs of a recursion.
-
-    In the methods, `y` is the observed response less the offset, shape (N,), and `steps` counts the periods.
-    """
+    """What a model needs of a recursion."""
 
     propagator: nn.Module | None = None
     by_site = False
@@ -38,11 +35,21 @@ class Dynamics:
         raise NotImplementedError
 
     def parameters(self, y: Tensor, steps: int) -> list[Parameter]:
-        """The recursion's own parameters, with default priors on the data's scale."""
+        """The recursion's own parameters, with default priors on the data's scale.
+
+        Args:
+            y: The observed response less the offset, shape (N,).
+            steps: The number of periods.
+        """
         raise NotImplementedError
 
     def expected_variance(self, effect: str, y: Tensor, steps: int) -> Tensor:
-        """The variance that an effect's default prior is centred on."""
+        """The variance, shape (), that an effect's default prior is centred on.
+
+        Args:
+            effect: One of `effect_names`.
+            y, steps: As for `parameters`.
+        """
         raise NotImplementedError
 
     def prepare(
@@ -59,7 +66,7 @@ class Dynamics:
         raise NotImplementedError
 
     def check_effects(self, names: Collection[str]) -> None:
-        """Refuse a model whose effects are not exactly those of `effect_names`."""
+        """Refuse a model whose effects' `names` are not exactly those of `effect_names`."""
         if set(names) != set(self.effect_names()):
             raise ModelError(
                 f"{type(self).__name__} needs the effects {listing(self.effect_names())}, not "
@@ -137,6 +144,11 @@ class LogPropagation(Dynamics):
 
     Args:
         propagator: The source of H. It must have nodes and non-negative weights.
+
+    Example:
+        >>> from torchst.propagators import Diffusion
+        >>> LogPropagation(Diffusion()).effect_names()
+        ['initial', 'field']
     """
 
     propagator: nn.Module

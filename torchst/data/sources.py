@@ -77,9 +77,11 @@ class Sources:
         """From a table that is wide, or whose sites are described in another.
 
         Args:
+            table: The observations.
             wide: The name for the values of a table with a column for each site, or for each time.
             keep: Its columns that are neither, such as covariates.
             stations: A row for each site, with its coordinates or geometry and any covariates.
+            roles: The arguments of `Data`, such as `time` and `coords`.
         """
         units = dict(table.attrs.get("units", {}))
         if wide is not None or stations is not None:

@@ -46,11 +46,19 @@ class DLM(TorchDistribution):
         return state_space.simulate(self.system, self.event_shape[0], tuple(sample_shape))
 
     def filter(self, value: Tensor) -> States:
-        """Each state's mean and covariance given the values up to its time."""
+        """Each state's mean and covariance given the values up to its time.
+
+        Args:
+            value: y, shape (..., T, n). The means are (..., T, k), and the covariances (..., T, k, k).
+        """
         return state_space.kalman_filter(self.system, value)
 
     def smooth(self, value: Tensor) -> States:
-        """Each state's mean and covariance given all values. Append rows of NaN to forecast."""
+        """Each state's mean and covariance given all values. Append rows of NaN to forecast.
+
+        Args:
+            value: y, shape (..., T, n). The result has the shapes of `filter`'s.
+        """
         return state_space.kalman_smoother(self.system, value)
 
     def sample_states(self, value: Tensor, sample_shape: Any = ()) -> Tensor:

@@ -29,9 +29,12 @@ Prepare = Callable[[pd.DataFrame], pd.DataFrame]
 
 @dataclass(frozen=True, eq=False)
 class CrossValidation:
-    """`prediction` is of every held-out row, joint only within a fold.
+    """What `cross_validate` returns.
 
-    `folds` (M,) numbers each row's from 1.
+    Attributes:
+        prediction: Of all M held-out rows, joint only within a fold.
+        folds: Each row's fold, numbered from 1, shape (M,).
+        warnings: Each reason to doubt a fold's fit.
     """
 
     prediction: Prediction
@@ -77,6 +80,7 @@ def cross_validate(
     """Fit without each fold, and predict it. `options` go to `Model.fit`.
 
     Args:
+        model, data, method, progress: As for `Model.fit`.
         by: "site" for random sets of sites; "block" for compact regions; "period" for stretches of time; or
             "rolling" for the last `folds` stretches of `horizon` times, each from the times before it alone.
         folds: Their number, or None for one site or one time in each.
@@ -85,6 +89,7 @@ def cross_validate(
             the whole table, with the fold's hidden responses missing, and returns it with those columns.
             The fold is fitted and predicted with them.
         prediction_draws: The number of draws for each held-out row.
+        seed: Of the random sets of sites, the fits and the predictions.
         executor: Runs the folds at the same time, with the same results.
 
     Example:

@@ -80,7 +80,7 @@ def _named_model(section: ModelSection, arguments: dict[str, Any], options: dict
         given["exposures"] = {}
     built = {key: build_argument(value, allow_import=True) for key, value in options.items()}
     try:
-        return getattr(models, section.name)(**given, **built)
+        return getattr(models, str(section.name))(**given, **built)
     except TypeError as error:
         raise ConfigError(f"In [model.options]: {error}.") from error
 

@@ -44,6 +44,11 @@ class Constant(Correlation):
 
     Args:
         options: `batch_shape` and `active_dims`, as in GPyTorch.
+
+    Example:
+        >>> import torch
+        >>> Constant()(torch.tensor([[0.0], [5.0]])).to_dense().tolist()
+        [[1.0, 1.0], [1.0, 1.0]]
     """
 
     constant = True

@@ -97,7 +97,7 @@ class Matern(WithSmoothness):
         return lambda lengthscale, nu=None: matern(h, lengthscale, self.nu if nu is None else nu)
 
     def state_space(self, times: Tensor) -> StateSpaceForm | None:
-        """For nu = 0.5, 1.5 or 2.5, the state is the process and its nu - 1/2 scaled derivatives."""
+        """At times (T,), for nu = 0.5, 1.5 or 2.5: the process and its nu - 1/2 scaled derivatives."""
         if "nu" in self.domains or self.nu not in (0.5, *_SMOOTH):
             return None
         if self.nu == 0.5:

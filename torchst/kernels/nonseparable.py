@@ -174,6 +174,11 @@ class DeIaco(Correlation):
         timescale: Its starting value, in units of time. The default is the data's scale.
         concentration: The starting value of that variable's shape.
         options: `batch_shape`, `active_dims`, `<name>_prior` and `<name>_constraint`, as in GPyTorch.
+
+    Example:
+        >>> points = torch.tensor([[0.0, 0.0], [1.0, 1.0]], dtype=torch.float64)  # A coordinate and a time.
+        >>> round(DeIaco(concentration=1.0)(points).to_dense()[0, 1].item(), 4)
+        0.3333
     """
 
     is_joint = True
@@ -210,6 +215,11 @@ class CressieHuang(Correlation):
         lengthscale: Its starting value, in units of distance. The default is the data's scale.
         timescale: Its starting value, in units of time. The default is the data's scale.
         options: `batch_shape`, `active_dims`, `<name>_prior` and `<name>_constraint`, as in GPyTorch.
+
+    Example:
+        >>> points = torch.tensor([[0.0, 0.0], [1.0, 1.0]], dtype=torch.float64)  # A coordinate and a time.
+        >>> round(CressieHuang(lengthscale=1.0, timescale=1.0)(points).to_dense()[0, 1].item(), 4)
+        0.4
     """
 
     is_joint = True

@@ -37,7 +37,7 @@ class TwoFactors(Builtin):
         return times if child == "time" else positions
 
     def factor_inputs(self, x1: Tensor, x2: Tensor) -> list[tuple[Kernel, Tensor, Tensor]]:
-        """Each factor with its columns of the two inputs."""
+        """Each factor with its columns of the inputs (..., N, d + 1) and (..., M, d + 1)."""
         return list(zip((self.space, self.time), space_and_time(x1), space_and_time(x2), strict=True))
 
 

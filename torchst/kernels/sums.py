@@ -42,7 +42,7 @@ class Sum(Builtin):
         return {"terms": list(self.terms)}
 
     def to_random_module(self) -> Kernel:
-        # GPyTorch does not look inside a ModuleList, so the terms' draws would lose their gradients.
+        """A copy for Pyro's draws. GPyTorch skips a ModuleList, so the terms' would lose their gradients."""
         random = super().to_random_module()
         random.terms = nn.ModuleList(term.to_random_module() for term in random.terms)
         return random
@@ -66,6 +66,13 @@ class ProductSum(TwoFactors):
         space_weight: Its starting value, at least 0.
         time_weight: Its starting value, at least 0.
         options: `batch_shape`, `active_dims`, `<name>_prior` and `<name>_constraint`, as in GPyTorch.
+
+    Example:
+        >>> import torch
+        >>> from torchst.kernels import IID, Constant
+        >>> points = torch.tensor([[0.0, 0.0], [1.0, 1.0]], dtype=torch.float64)  # A coordinate and a time.
+        >>> round(ProductSum(IID(), Constant())(points).to_dense()[0, 1].item(), 4)
+        0.3333
     """
 
     def __init__(

@@ -48,7 +48,7 @@ class _Process(Correlation):
             self._origin = float(self._times(x).min()) - 1
 
     def reaches_origin(self, times: Tensor) -> bool:
-        """Whether any of the times is not after the process's start, where it has no variance."""
+        """Whether any of the times (N,) is not after the process's start, where it has no variance."""
         return not self.stationary_in_time and bool((times <= self._origin).any())
 
     def _times(self, x: Tensor) -> Tensor:

@@ -87,6 +87,13 @@ class Lagrangian(_Warped):
         base: Any space-time kernel. `Separable(space, Constant())` gives a frozen field.
         velocity: Its starting value (d,), in distance per unit of time. A model takes d from its data.
         options: `batch_shape`, `active_dims`, `<name>_prior` and `<name>_constraint`, as in GPyTorch.
+
+    Example:
+        >>> from torchst.kernels import AR1, IID, Separable
+        >>> points = torch.tensor([[0.0, 0.0], [1.0, 1.0]], dtype=torch.float64)  # A coordinate and a time.
+        >>> carried = Lagrangian(Separable(IID(), AR1(rho=0.8)), velocity=[1.0])
+        >>> round(carried(points).to_dense()[0, 1].item(), 4)
+        0.8
     """
 
     is_joint = True

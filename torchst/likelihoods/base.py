@@ -83,7 +83,12 @@ class Likelihood:
         raise NotImplementedError
 
     def log_prob(self, response: Tensor, predictor: Tensor, **values: Tensor) -> Tensor:
-        """The log density (..., N) of each response (N,), under `distribution` with the other arguments."""
+        """The log density (..., N) of each response (N,), under `distribution`.
+
+        Args:
+            response: The observed values.
+            predictor, values: As for `distribution`.
+        """
         return self.distribution(predictor, **values).log_prob(response)
 
     def on_link_scale(self, response: Tensor, **columns: Tensor) -> Tensor:

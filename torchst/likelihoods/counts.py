@@ -76,7 +76,7 @@ class NegativeBinomial(_Counts):
 
 @dataclass(frozen=True)
 class Binomial(_Counts):
-    """Successes in a known number of trials. The predictor is the log odds of a success.
+    """Successes in a known number of trials, each with the chance p = 1 / (1 + exp(-predictor)).
 
     Args:
         total: The column of the numbers of trials.
@@ -111,7 +111,7 @@ class Binomial(_Counts):
 
 @dataclass(frozen=True)
 class Bernoulli(Likelihood):
-    """0 or 1. The predictor is the log odds of a 1.
+    """0 or 1, where a 1 has the chance p = 1 / (1 + exp(-predictor)).
 
     Example:
         >>> Bernoulli().distribution(torch.zeros(1)).mean.item()

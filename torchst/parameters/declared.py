@@ -54,7 +54,7 @@ class Declared(gpytorch.Module):
             self.register_prior(f"{name}_prior", prior, partial(_get, name), partial(_set, name))
 
     def inputs_of(self, child: str, x: Tensor) -> Tensor:
-        """The columns of x that the named part sees."""
+        """The columns of x (..., N, d) that the part named `child` sees."""
         return x
 
     def default_prior(self, name: str, x: Tensor) -> Distribution:

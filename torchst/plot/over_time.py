@@ -82,7 +82,7 @@ def series(prediction: Prediction, sites: Any = None, *, by: str | Sequence[str]
 def gradient(
     prediction: Prediction, sites: Any = None, *, by: str | Sequence[str] | None = None
 ) -> np.ndarray:
-    """As `series`, for `fit.gradient`. Stretches whose 95% interval excludes zero are marked.
+    """As `series`, for `fit.gradient`. Stretches whose 95% interval excludes zero are marked. Axes (k,).
 
     Args:
         prediction: The result of `fit.gradient`.

@@ -61,13 +61,19 @@ class Prediction:
     def of(
         cls, rows: pd.DataFrame, kind: str, draws: np.ndarray, exact: np.ndarray | None, **rest: Any
     ) -> Self:
-        """With the `exact` mean, sd and quantiles (5, M), or else those of the draws."""
+        """With the `exact` mean, sd and quantiles (5, M), or else those of the draws.
+
+        Args:
+            rows, kind, draws: The attributes of those names.
+            exact: The summaries, or None.
+            rest: Any other attributes.
+        """
         table = describe(draws) if exact is None else exact
         return cls(rows, kind, draws, table[0], table[1], table[2:], **rest)
 
     @classmethod
     def joined(cls, parts: Sequence[Self]) -> Self:
-        """Predictions of one kind, end to end."""
+        """The `parts`, which are of one kind, end to end."""
         found: dict[str, Any] = {
             name: np.concatenate([getattr(part, name) for part in parts], axis=-1)
             for name in ("draws", "mean", "sd", "quantiles", "counted")
@@ -110,7 +116,7 @@ class Prediction:
         return np.where(self.counted, values, np.nan)
 
     def pit(self, observed: ArrayLike | None = None, seed: int = 0) -> np.ndarray:
-        """The probability integral transform of each row that has an observed value: see `scores.pit`.
+        """The probability integral transform (K,) of the K rows with an observed value: see `scores.pit`.
 
         Args:
             observed: As for `score`.
