@@ -14,6 +14,7 @@ from torchst.errors import DataWarning
 from torchst.experiment.cli import app
 from torchst.experiment.draft import draft_config, guess_config
 from torchst.experiment.guess import plan
+from torchst.experiment.sources import read_map
 
 DAYS = pd.date_range("2021-01-13", periods=6)
 CODES = ["01001", "01002", "01003", "01004", "01005"]
@@ -98,12 +99,40 @@ def test_a_constant_column_is_not_the_time_even_if_it_is_the_only_one():
         draft(panel().assign(date="2021-01-13"))
 
 
-def test_a_survey_with_no_time_is_one_period():
-    config = draft(sales().drop(columns="sold_on"))
-    assert set(pd.read_csv(config["data"]["path"])[config["data"]["time"]]) == {1}
-    assert list(config["model"]["effects"]) == ["spatial"]
-    with pytest.raises(st.DataError, match="torchst init"):
-        guess_config(Path("table.csv"), [])
+def test_a_survey_with_no_time_is_drafted_run_and_mapped():
+    config = draft(sales(15).drop(columns="sold_on"))
+    assert config["data"] == {"path": "table.csv", "time": False, "lonlat": ["Longitude", "Latitude"]}
+    assert config["model"]["effects"] == {"spatial": {"kernel": "Matern", "nu": 0.5}}
+    for command in (
+        "run draft.toml --out run --quiet --set=inference.method=map --set=prediction.draws=20",
+        "predict run --grid 3 --out map.nc",
+        "explore table.csv --out page.html",
+    ):
+        result = CliRunner().invoke(app, command.split())
+        assert result.exit_code == 0, result.output
+    assert xr.load_dataset("map.nc").sizes == {"Latitude": 3, "Longitude": 3}
+    for page in ("run/report.html", "page.html"):
+        assert "Not drawn" not in Path(page).read_text(encoding="utf-8")
+
+
+def test_a_time_can_be_declined():
+    assert draft(sales(), "data.time=false")["data"]["time"] is False
+    assert guess_config(Path("table.csv"), ["data.time=false"]).data.time is None
+
+
+@pytest.mark.parametrize("radius", [0, 0.4])
+def test_shapes_with_no_time_are_drafted_and_polygons_are_their_own_map(radius):
+    geopandas = pytest.importorskip("geopandas")
+    centres = geopandas.points_from_xy([0, 0.5, 1, 1.5, 2], [0, 0.1, 0, 0.1, 0])
+    table = pd.DataFrame({"district": CODES, "z": [1.2, 3.4, 2.2, 0.7, 1.9]})
+    shapes = centres.buffer(radius) if radius else centres
+    geopandas.GeoDataFrame(table, geometry=shapes, crs=32632).to_file("shapes.geojson")
+    section = guess_config(Path("shapes.geojson"), []).data
+    assert section.time is None
+    if radius:
+        assert list(read_map(section).district) == CODES
+    else:
+        assert read_map(section) is None
 
 
 def test_visits_are_the_time_whatever_their_name():

@@ -1,4 +1,4 @@
-"""A long table of space-time observations."""
+"""A long table of observations in space and time, or in space alone."""
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
@@ -61,7 +61,8 @@ class Data(Sources):
     Args:
         frame: The table. It is copied, so later changes to it have no effect. A GeoDataFrame's points give
             coordinates that it lacks, and its polygons a graph.
-        time: The column of numbers or dates.
+        time: The column of numbers or dates. Without it the data are purely spatial: all rows are one
+            period, and kernels see only their positions.
         site: The column of site names. Without it, each position is a site.
         coords: The columns of planar coordinates, in any one unit.
         lonlat: The columns of longitude and latitude in degrees, instead of `coords`.
@@ -86,6 +87,8 @@ class Data(Sources):
         >>> frame = pd.DataFrame({"week": ["2020-W53", "2021-W01"], "x": 0.0, "cases": [3, 5]})
         >>> Data(frame, time="week", coords=["x"])
         Data(2 rows, time='week', coords=('x',), date_format='iso_week')
+        >>> Data(pd.DataFrame({"x": [0.0, 2.5], "zinc": [310, 120]}), coords=["x"])
+        Data(2 rows, coords=('x',))
     """
 
     # `rows`, `new_rows`, `timeline` and the methods on times are for torchst's own folders.
@@ -95,7 +98,7 @@ class Data(Sources):
         self,
         frame: pd.DataFrame,
         *,
-        time: str,
+        time: str | None = None,
         site: str | None = None,
         coords: Sequence[str] | None = None,
         lonlat: Sequence[str] | None = None,
@@ -146,10 +149,15 @@ class Data(Sources):
         self.lonlat = column_names(lonlat)
         self._require_roles(frame, graph)
         frame = without_arrow(frame)
-        if calendar is None and pd.api.types.is_string_dtype(frame[time].dtype):
+        if time is None:
+            of_time = (date_format, timezone, repeated_hour, time_unit, calendar, time_rules)
+            for option, value in zip(_TIME_OPTIONS, of_time, strict=True):
+                if value is not None:
+                    self.require_time(f"`{option}`")
+        elif calendar is None and pd.api.types.is_string_dtype(frame[time].dtype):
             calendar = calendars.get(time)
         self.timeline = Timeline(
-            frame[time],
+            self._time_column(frame),
             self._series_keys(frame),
             date_format=date_format,
             timezone=timezone,
@@ -182,6 +190,11 @@ class Data(Sources):
     def position_columns(self) -> tuple[str, ...]:
         """The names in `coords` or `lonlat`."""
         return self.coords or self.lonlat or ()
+
+    @property
+    def time_columns(self) -> tuple[str, ...]:
+        """The name in `time`, or none for purely spatial data."""
+        return () if self.time is None else (self.time,)
 
     @property
     def roles(self) -> dict[str, Any]:
@@ -220,10 +233,12 @@ class Data(Sources):
             raise DataError("Areal data need an st.Graph as `graph`, and the column of region ids as `site`.")
         if self.lonlat and len(self.lonlat) != 2:
             raise DataError(f"lonlat takes two columns, longitude and latitude, not {listing(self.lonlat)}.")
-        axes = [self.time, *self.position_columns]
+        if isinstance(graph, Mapping):
+            self.require_time("A graph for each period")
+        axes = [*self.time_columns, *self.position_columns]
         if len(set(axes)) < len(axes):
             raise DataError(f"Time and the coordinates must be different columns, not {listing(axes)}.")
-        require_columns(frame, [self.time] if self.blocks else axes)
+        require_columns(frame, self.time_columns if self.blocks else axes)
         require_columns(frame, [name for name in (self.site, self.replicate) if name is not None])
 
     def _series_keys(self, frame: pd.DataFrame) -> list[pd.Series]:
@@ -238,17 +253,17 @@ class Data(Sources):
         """
         frame = self._new_table(rows)
         if self.graph is not None or (self.blocks and self.site in frame):
-            require_columns(frame, [self.time, str(self.site)])
+            require_columns(frame, [*self.time_columns, str(self.site)])
             return self._check_new(frame)
         if self.rows.sites is None or self.site is None or self.site not in frame:
-            require_columns(frame, [self.time, *self.position_columns])
+            require_columns(frame, [*self.time_columns, *self.position_columns])
             return self._check_new(frame)
         return self._at_named_sites(frame, self.rows.sites)
 
     def _at_named_sites(self, frame: pd.DataFrame, fitted_sites: np.ndarray) -> Rows:
         """New rows with site names. A fitted name has its fitted position, and may not have another."""
         columns = list(self.position_columns)
-        require_columns(frame, [self.time, str(self.site)])
+        require_columns(frame, [*self.time_columns, str(self.site)])
         names, first = np.unique(fitted_sites, return_index=True)
         known = pd.Index(names).get_indexer(labels(frame[self.site]))
         if not any(name in frame for name in columns):
@@ -284,9 +299,9 @@ class Data(Sources):
     def _check_new(self, frame: pd.DataFrame) -> Rows:
         if frame.empty:
             raise DataError("The table has no rows.")
-        times = self.timeline.read(frame[self.time], self._series_keys(frame))
+        times = self.timeline.read(self._time_column(frame), self._series_keys(frame))
         self.timeline.warn_of_missed_periods(times)
-        if self.timezone is not None and times.nunique() > frame[self.time].nunique():
+        if self.time and self.timezone is not None and times.nunique() > frame[self.time].nunique():
             # Only the order of these rows tells a repeated hour apart, and later readers lack it.
             frame = frame.assign(**{self.time: times})
         return self._check(frame, times, new=True)
@@ -312,6 +327,31 @@ class Data(Sources):
             require_one_position(frame, self.position_columns, sites, positions)
         return Rows(frame, times, positions, sites, replicates)
 
+    def require_time(self, subject: str) -> str:
+        """The name of the time column, or an error for purely spatial data.
+
+        Args:
+            subject: What needs time, as the start of a sentence.
+        """
+        if self.time is None:
+            raise DataError(f"{subject} needs time, but these data have none. Name its column as `time`.")
+        return self.time
+
+    def _time_column(self, frame: pd.DataFrame) -> pd.Series:
+        """A table's times as given. Purely spatial rows are all in period 0, which no table shows."""
+        return pd.Series(0.0, frame.index) if self.time is None else frame[self.time]
+
+    def times_of(self, frame: pd.DataFrame) -> pd.Series:
+        """The times (N,) of any table's rows, read as these data's own were."""
+        return self.read_times(self._time_column(frame))
+
+    def with_times(self, frame: pd.DataFrame, times: Any) -> pd.DataFrame:
+        """A copy of a table with a time, or one for each row, in the time column if there is one."""
+        frame = frame.copy(deep=False)
+        if self.time is not None:
+            frame[self.time] = times
+        return frame
+
     def read_times(self, column: pd.Series) -> pd.Series:
         """Any times, read as these data's own were.
 
@@ -335,7 +375,7 @@ class Data(Sources):
             times: One time, or a list of them.
         """
         listed = list(times) if pd.api.types.is_list_like(times) else [times]
-        return self.read_times(pd.Series(listed, name=self.time))
+        return self.read_times(pd.Series(listed, name=self.require_time("A choice of times")))
 
     def _in_blocks(
         self, blocks: Blocks, frame: pd.DataFrame, only_blocks: bool

@@ -58,10 +58,11 @@ class Sources:
             site = roles.get("site") or "site"
             stations = read_table(source, [site, *_places(roles)], [site], sheet=stations_sheet, **reading)
         axes = _axes(roles if stations is None else {**roles, "coords": None, "lonlat": None})
+        time = [roles["time"]] if roles.get("time") is not None else []
         if roles.get("date_format"):
-            text.append(roles["time"])
+            text += time
         # Time counts twice, which tells the readings' sheet from the stations'.
-        table = read_table(path, [*axes, roles["time"]], text, sheet=sheet, **reading)
+        table = read_table(path, [*axes, *time], text, sheet=sheet, **reading)
         return cls.from_table(table, wide=wide, keep=keep, stations=stations, **roles)
 
     @classmethod
@@ -87,6 +88,8 @@ class Sources:
         if wide is not None or stations is not None:
             roles["site"] = roles.get("site") or "site"
         if wide is not None:
+            if roles.get("time") is None:
+                raise DataError("A wide table needs `time`, the name of the time column.")
             kept = [*(column_names(keep) or ()), *_axes(roles)]
             sites = _listed_sites(stations, roles["site"])
             kept += [name for name in _remarks(table, kept) if label(name) not in sites]
@@ -174,10 +177,8 @@ def _places(roles: Mapping[str, Any]) -> tuple[str, ...]:
 
 
 def _axes(roles: Mapping[str, Any]) -> list[str]:
-    if "time" not in roles:
-        raise DataError("Give `time`, the name of the time column.")
     return [
-        roles["time"],
+        *([] if roles.get("time") is None else [roles["time"]]),
         *(roles[role] for role in ("site", "replicate") if roles.get(role)),
         *_places(roles),
     ]

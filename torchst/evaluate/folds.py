@@ -31,6 +31,7 @@ def split(
     if in_space:
         positions = _positions(model, data)
     else:
+        data.require_time(f"Cross-validation by {by!r}")
         times = data.rows.times
         positions = data.time_axis(times[known]).steps(times)[:, None]
     # A unit is one place or one time. Sites at one position go together, or one would give the other away.

@@ -127,7 +127,7 @@ def _read_rows(path: Path, fit: Fit, section: DataSection | None, reading: dict[
     text += [name for name in fit.model.spec.columns if name in fitted and is_string_dtype(fitted[name])]
     options = reading_options(section) if section else {}
     options |= {key: value for key, value in reading.items() if value is not None}
-    return read_table(path, [data.time, *text, *data.position_columns], text, **options)
+    return read_table(path, [*data.time_columns, *text, *data.position_columns], text, **options)
 
 
 def _require_covariates(table: pd.DataFrame, fit: Fit, kind: str) -> None:
@@ -158,14 +158,15 @@ def _as_dataset(table: pd.DataFrame, prediction: Prediction, on_grid: bool) -> x
     """Predictions for netCDF: over time and the axes of a grid, or else as a list of rows."""
     data = prediction.data
     assert data is not None
-    times = data.read_times(table[data.time]).reset_index(drop=True)
-    table = user_frame(table).reset_index(drop=True)
-    table[data.time] = times.dt.tz_convert(None) if isinstance(times.dtype, pd.DatetimeTZDtype) else times
+    times = data.times_of(table).reset_index(drop=True)
+    if isinstance(times.dtype, pd.DatetimeTZDtype):
+        times = times.dt.tz_convert(None)
+    table = data.with_times(user_frame(table).reset_index(drop=True), times)
     for name in table.columns:
         if not (is_numeric_dtype(table[name]) or name == data.time):
             table[name] = table[name].astype(object).fillna("").map(str).astype(object)
     space = [data.site] if data.graph else reversed(data.position_columns[:2])
-    indexed = table.set_index([data.time, *space]) if on_grid else table.rename_axis("row")
+    indexed = table.set_index([*data.time_columns, *space]) if on_grid else table.rename_axis("row")
     dataset = xr.Dataset.from_dataframe(indexed)
     units = dict(data.units or {})
     if data.lonlat:
@@ -224,4 +225,5 @@ def explore(source: Path, out: Path, overrides: Sequence[str], raw: bool) -> str
     else:
         panel = Panel(data, model.formula, families[likelihood.link])
     write_text(out, render_exploration(panel, read_map(config.data)))
-    return f"Explored the {panel.label} at {len(panel.sites):,} sites and {len(panel.times):,} times: {out}"
+    times = "" if data.time is None else f" and {len(panel.times):,} times"
+    return f"Explored the {panel.label} at {len(panel.sites):,} sites{times}: {out}"

@@ -152,8 +152,10 @@ def _data_and_model(guesses: _Guesses) -> str:
     lines += [f"formula = {toml(plan.formula)}", f"likelihood = {toml(plan.likelihood)}"]
     lines += ["", *_comments(plan.reasons)]
     for name, (space, time) in plan.effects.items():
-        lines += [f"[model.effects.{name}]", 'kernel = "Separable"']
-        lines += [f"space = {toml(space)}", f"time = {toml(time)}", ""]
+        kernel = (
+            space if sketch.data["time"] is False else {"kernel": "Separable", "space": space, "time": time}
+        )
+        lines += [f"[model.effects.{name}]", *(f"{key} = {toml(value)}" for key, value in kernel.items()), ""]
     return "\n".join(lines)
 
 

@@ -30,7 +30,8 @@ def tabulate_output(
     if output.kind == "tesd":
         return fit.tesd(rows, kind=own.pop("of", "covariance"), **own, **options)
     if blocks:
-        times = output.times or (rows if output.rows else rows[section.time].drop_duplicates())
+        fitted_times = None if output.rows or section.time is None else rows[section.time].drop_duplicates()
+        times = output.times or (rows if output.rows else fitted_times)
         prediction = fit.predict_blocks(
             blocks, times, kind=own.pop("of", "mean"), progress=False, **own, **options
         )

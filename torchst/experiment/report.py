@@ -135,9 +135,9 @@ def _risks(fit: Fit, polygons: Any) -> Iterator[Picture]:
     fitted = fit.result.design.observed.rows
     times = fitted.times.drop_duplicates().sort_values()
     shown = times.iloc[np.linspace(0, len(times) - 1, 3).round().astype(int)]
-    is_shown = data.read_times(fitted.table[data.time]).isin(shown)
+    is_shown = data.times_of(fitted.table).isin(shown)
     rows = fitted.table[is_shown.to_numpy()]
-    if rows.duplicated([data.site, data.time]).any():  # Subgroups and atoms have no one risk.
+    if rows.duplicated([data.site, *data.time_columns]).any():  # Subgroups and atoms have no one risk.
         if fit.model.spec.kernels:
             yield picture(
                 "The effects' mean and standard deviation", lambda: plot.effect_map(fit, polygons=polygons)

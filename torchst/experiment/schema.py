@@ -21,6 +21,8 @@ FILE_KEYS = ("encoding", "decimal", "na_values", "sheet", "wide", "keep", "stati
 
 # A sheet may be named 2020.
 _Name = Annotated[str, BeforeValidator(lambda name: str(name) if type(name) is int else name)]
+# TOML has no null, so false overrides a time that is given or would be guessed.
+_Time = Annotated[str | None, BeforeValidator(lambda name: None if name is False else name)]
 
 
 class _Section(BaseModel):
@@ -68,7 +70,7 @@ class DataSection(_Section):
 
     path: str | None = None
     dataset: str | None = None
-    time: str
+    time: _Time = None
     site: str | None = None
     coords: list[str] | None = None
     lonlat: list[str] | None = None

@@ -12,7 +12,7 @@ from torchst.data.data import Data
 from torchst.data.graph import Graph
 from torchst.data.tables.archives import holds_shapes
 from torchst.data.tables.columns import column_names, numbers, require_columns
-from torchst.data.tables.polygons import read_polygons
+from torchst.data.tables.polygons import read_polygons, read_shapes
 from torchst.data.tables.reading import read_table
 from torchst.errors import ConfigError, DataError
 from torchst.experiment.schema import FILE_KEYS, BlocksFile, DataSection, GraphFile
@@ -75,9 +75,20 @@ def read_map(section: DataSection) -> Any:
         shapes = read_polygons(section.polygons, section.site)
     elif section.dataset and not has_places and find_spec("geopandas"):
         shapes = read_polygons(datasets.polygons(section.dataset), "region")
+    elif _has_own_shapes(section):
+        table = read_shapes(section.path, section.encoding).drop_duplicates(section.site)
+        if (table.geom_type == "Point").all():
+            return None
+        shapes = read_polygons(table, section.site)
     else:
         return None
     return shapes.geometry.rename_axis(section.site).reset_index()
+
+
+def _has_own_shapes(section: DataSection) -> bool:
+    """Whether named sites are placed by the geometry of the data's own file."""
+    others = (section.coords, section.lonlat, section.graph, section.graphs, section.blocks, section.sheet)
+    return bool(section.path and section.site and not any(others) and holds_shapes(section.path))
 
 
 def read_blocks(file: BlocksFile, like: Data | DataSection, id: str | None = None) -> Blocks:
@@ -106,7 +117,9 @@ def read_rows(path: str, section: DataSection, labels: Sequence[str] = ()) -> pd
         labels: More columns to keep as text.
     """
     text = text_columns(section)
-    return read_table(path, [section.time, *text], [*text, *labels], **reading_options(section))
+    return read_table(
+        path, [*filter(None, [section.time]), *text], [*text, *labels], **reading_options(section)
+    )
 
 
 def read_rates(path: str, strata: str | Sequence[str], section: DataSection) -> pd.Series:

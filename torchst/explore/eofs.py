@@ -50,7 +50,8 @@ def eofs(panel: Panel, modes: int = 3) -> EOFs:
         [0.6, 0.8]
     """
     check_count("modes", modes)
-    values = require_panel(panel).values
+    require_panel(panel).data.require_time("An empirical orthogonal function")
+    values = panel.values
     n_sites, n_times = values.shape
     rank = min(n_sites, n_times - 1)
     if modes > rank:

@@ -24,6 +24,8 @@ _NEWTON_STEPS = 50
 class Panel:
     """A response or its residuals, as n sites by T times. Rows that share a site and a time are averaged.
 
+    For data with no time, T is 1.
+
     Args:
         data: The table, with its roles.
         formula: A column, for its own values; or a formula, for the residuals of that regression with no
@@ -75,7 +77,8 @@ class Panel:
         time_rows = np.unique(time, return_index=True)[1]
         names = np.arange(n_sites) if rows.sites is None else rows.sites[site_rows]
         self.sites = pd.Index(names, name=data.site or "site")
-        given = rows.table[data.time] if pd.api.types.is_integer_dtype(rows.table[data.time]) else rows.times
+        is_counted = data.time is not None and pd.api.types.is_integer_dtype(rows.table[data.time])
+        given = rows.table[data.time] if is_counted else rows.times
         self.times = pd.Index(given.iloc[time_rows], name=data.time)
         place_columns = list(data.position_columns) or [str(data.site)]
         self.places = rows.table.iloc[site_rows][place_columns].reset_index(drop=True)
@@ -111,7 +114,8 @@ def spatial_covariance(panel: Panel, *, correlation: bool = False) -> pd.DataFra
         panel: The values.
         correlation: Divide by the two sites' standard deviations.
     """
-    return pd.DataFrame(_covariance(require_panel(panel).values, correlation), panel.sites, panel.sites)
+    require_panel(panel).data.require_time("A sample covariance between sites")
+    return pd.DataFrame(_covariance(panel.values, correlation), panel.sites, panel.sites)
 
 
 def temporal_covariance(panel: Panel, *, correlation: bool = False) -> pd.DataFrame:
@@ -121,7 +125,8 @@ def temporal_covariance(panel: Panel, *, correlation: bool = False) -> pd.DataFr
         panel: The values.
         correlation: Divide by the two times' standard deviations.
     """
-    return pd.DataFrame(_covariance(require_panel(panel).values.T, correlation), panel.times, panel.times)
+    require_panel(panel).data.require_time("A sample covariance between times")
+    return pd.DataFrame(_covariance(panel.values.T, correlation), panel.times, panel.times)
 
 
 def require_panel(panel: Panel) -> Panel:

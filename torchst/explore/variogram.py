@@ -126,7 +126,8 @@ def separability_of_pairs(
     """
     check_count("bins", bins)
     check_count("pairs", pairs, bins)
-    z = require_panel(panel).values - np.nanmean(panel.values)
+    require_panel(panel).data.require_time("Separability")
+    z = panel.values - np.nanmean(panel.values)
     sites, times = np.nonzero(~np.isnan(z))
     drawn = np.random.default_rng(seed).integers(len(sites), size=(2, pairs))
     site, other_site = sites[drawn]

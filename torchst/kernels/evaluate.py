@@ -26,6 +26,11 @@ def factors(kernel: Kernel) -> tuple[Kernel, Kernel] | None:
     return (kernel.space, kernel.time) if plain else None
 
 
+def space_scope(effect: str, kernel: Kernel) -> str:
+    """What the names of a separable effect's parameters in space start with, such as "field.space"."""
+    return f"{effect}.{kernel.space_name}" if kernel.space_name else effect
+
+
 def prepare(kernel: Kernel, x1: Tensor, x2: Tensor) -> Evaluator:
     """The function from values, each (B, *shape), to the kernel's matrices (B or 1, ..., N, M).
 

@@ -60,6 +60,9 @@ class Separable(TwoFactors):
         0.184
     """
 
+    # What the names of the space factor's parameters start with.
+    space_name = "space"
+
     def __init__(self, space: Kernel, time: Kernel, **options: Any) -> None:
         super().__init__(space, time, options)
 

@@ -232,7 +232,7 @@ class Fit:
     def predict_blocks(
         self,
         blocks: Blocks,
-        rows: Any,
+        rows: Any = None,
         *,
         kind: str = "mean",
         until: str | None = None,
@@ -246,6 +246,7 @@ class Fit:
         Args:
             blocks: The areas, with the points that stand for each.
             rows: One time or several, for all blocks; or a table of times, covariates and perhaps block ids.
+                Data with no time need none.
             kind: What is averaged: "mean", "latent" or "risk", as for `predict`.
             until: A column of `rows` that ends an interval of time to average over too. That is over the
                 periods from start to end, both included; or if they are irregular, over 16 equal parts.
@@ -329,7 +330,7 @@ class Fit:
         """
         design = self.result.design
         if times is None:
-            times = busiest_time(design)
+            return grid_rows(design, [busiest_time(design)], resolution)
         distinct = self.data.some_times(times).drop_duplicates()
         return grid_rows(design, list(distinct), resolution)
 

@@ -70,6 +70,7 @@ def slots(kernel: nn.Module) -> Iterator[Slot]:
         >>> [slot.name for slot in slots(Separable(Matern(), AR1()))]
         ['space.lengthscale', 'time.rho']
     """
+    unnamed = "space." if getattr(kernel, "space_name", None) == "" else ""
     for path, raw in kernel.named_parameters():
         owner, dot, raw_name = path.rpartition(".")
         module = kernel.get_submodule(owner)
@@ -77,7 +78,7 @@ def slots(kernel: nn.Module) -> Iterator[Slot]:
         name = raw_name.removeprefix("raw_")
         if name == "variance":
             name = "kernel_variance"
-        yield Slot(owner + dot + name, path, module, raw, constraint)
+        yield Slot((owner + dot + name).removeprefix(unnamed), path, module, raw, constraint)
 
 
 def adapted_copy(kernel: Kernel, x: Tensor, graph: Graph | None = None) -> Kernel:

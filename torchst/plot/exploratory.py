@@ -6,7 +6,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from torchst.data.tables.columns import require_columns
-from torchst.errors import check_choice
+from torchst.errors import DataError, check_choice
 from torchst.explore import EOFs
 from torchst.plot.axes import left_title, legend_beside, new_axes
 from torchst.plot.places import Places, colours, panel_sites, style_of
@@ -47,7 +47,8 @@ def variogram(table: pd.DataFrame, of: str = "gamma", ax: Axes | None = None) ->
         ylabel=plain(f"{name} of {about.get('label', 'the values')}", 45),
     )
     ax.set_ylim(bottom=min(0, ax.get_ylim()[0]) if of == "covariance" else 0)
-    legend_beside(ax, f"lag ({about['time']})" if about.get("time") else "lag")
+    if table.lag.any():
+        legend_beside(ax, f"lag ({about['time']})" if about.get("time") else "lag")
     left_title(ax, "Points: data. Lines: the fitted model." if modelled else "")
     return ax
 
@@ -113,6 +114,8 @@ def morans_i(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
         ax: The axes to draw in. By default a new figure's.
     """
     require_columns(table, ["I", "expected", "p"])
+    if len(table) == 1 and table.index.name is None:
+        raise DataError("Data with no time have one Moran's I, and so no figure of it. Print the table.")
     ax = ax or new_axes(8.5, 3)
     ax.plot(table.index, table.I, "o-", markerfacecolor="white", markersize=4, linewidth=0.7)
     ax.plot(table.index, table.I.where(table.p < 0.05), "oC0", markersize=4, label="p < 0.05")

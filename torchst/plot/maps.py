@@ -7,35 +7,43 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 
+from torchst.data.data import Data
 from torchst.data.design.covariates import INTERCEPT
 from torchst.data.times.parsing import time_labels
 from torchst.errors import DataError, ModelError
+from torchst.explore import Panel
 from torchst.model import Fit, Prediction
 from torchst.model.prediction.map_rows import busiest_time, site_rows
-from torchst.plot.places import Places, colours, neutral_value
+from torchst.plot.places import Places, colours, neutral_value, panel_sites
 from torchst.plot.text import fitted_data, plain
 
 _MOST_PERIODS = 4
 _MAP_DRAWS = 200
-_TITLE_STARTS = {"level": "mean: ", "spread": "sd: ", "chance": ""}
 
 
 class _Layer(NamedTuple):
-    """Values (N,) that are mapped on one scale. `quantity` and `centre` are those of `colours`."""
+    """Values (N,) that are mapped on one scale. `quantity` and `centre` are those of `colours`.
+
+    The titles start with `statistic`.
+    """
 
     values: np.ndarray
     label: str
     quantity: str
     centre: float | None = None
+    statistic: str = ""
 
 
 def maps(
-    prediction: Prediction, times: Any = None, *, polygons: Any = None, id: str | None = None
+    prediction: Prediction | Panel, times: Any = None, *, polygons: Any = None, id: str | None = None
 ) -> np.ndarray:
     """Maps of the mean above maps of the sd, with a column for each of k times. Axes (2, k).
 
+    For data with no time, k is 1.
+
     Args:
-        prediction: A prediction with one row for each place and time.
+        prediction: A prediction with one row for each place and time. Or a `Panel`, whose values are
+            mapped in axes (1, k).
         times: One time or several. By default up to four, evenly spread.
         polygons: The regions' shapes, as a GeoDataFrame or a file.
         id: The column that matches rows to polygons. By default the site, or else one that both have.
@@ -49,9 +57,12 @@ def maps(
         (2, 2)
         >>> plt.close()
     """
-    mean = _Layer(prediction.mean, prediction.label, "level", neutral_value(prediction.label))
-    sd = _Layer(prediction.sd, f"sd of {prediction.label}", "spread")
-    return _panels(prediction, [mean, sd], times, polygons, id)
+    if isinstance(prediction, Panel):
+        return _map_panel(prediction, times, polygons, id)
+    data = fitted_data(prediction)
+    mean = _Layer(prediction.mean, prediction.label, "level", neutral_value(prediction.label), "mean")
+    sd = _Layer(prediction.sd, f"sd of {prediction.label}", "spread", statistic="sd")
+    return _panels(data, prediction.rows, [mean, sd], times, polygons, id)
 
 
 def exceedance_map(
@@ -68,9 +79,10 @@ def exceedance_map(
         prediction, times, polygons, id: As for `maps`.
         threshold: A level of the predicted quantity.
     """
+    data = fitted_data(prediction)
     label = f"chance that {prediction.label} exceeds {threshold:g}"
     layer = _Layer(prediction.exceedance(threshold), label, "chance")
-    return _panels(prediction, [layer], times, polygons, id)[0]
+    return _panels(data, prediction.rows, [layer], times, polygons, id)[0]
 
 
 def effect_map(
@@ -99,8 +111,7 @@ def effect_map(
     spec = fit.model.spec
     if not spec.kernels:
         raise ModelError("The model has no effect with a kernel to map. Draw a prediction with `maps`.")
-    if time is None:
-        time = busiest_time(fit.result.design)
+    shown = busiest_time(fit.result.design) if time is None else time
     effects = None
     if effect:
         effects = [effect]
@@ -116,10 +127,11 @@ def effect_map(
             return held.predict_coefficient(rows, covariate, effects, **options)
         return held.predict_effect(rows, effects, **options)
 
+    grid = fit.grid(time, resolution)
     try:
-        prediction = predict(fit.grid(time, resolution))
+        prediction = predict(grid)
     except DataError:
-        prediction = predict(site_rows(fit.result.design, [time]))
+        prediction = predict(site_rows(fit.result.design, [shown]))
     axes = maps(prediction, polygons=polygons)[:, 0]
     if covariate:
         title = f"beta[{covariate}]"
@@ -129,7 +141,7 @@ def effect_map(
         title = " + ".join(effects or fit.model.effects)
     for ax, statistic in zip(axes, ("mean", "sd"), strict=True):
         period = ax.get_title().partition(": ")[2]
-        ax.set_title(f"{plain(title)}: {statistic}\n{period}")
+        ax.set_title(f"{plain(title)}: {statistic}\n{period}".rstrip())
     return axes
 
 
@@ -150,13 +162,18 @@ def _varying_coefficient(fit: Fit, effects: list[str] | None) -> str | None:
     return None
 
 
+def _map_panel(panel: Panel, times: Any, polygons: Any, id: str | None) -> np.ndarray:
+    site, time = np.nonzero(~np.isnan(panel.values))
+    rows = panel.data.with_times(panel_sites(panel).iloc[site], panel.times[time]).reset_index(drop=True)
+    layer = _Layer(panel.values[site, time], panel.label, "level", 0.0)
+    return _panels(panel.data, rows, [layer], times, polygons, id)
+
+
 def _panels(
-    prediction: Prediction, layers: Sequence[_Layer], times: Any, polygons: Any, id: str | None
+    data: Data, rows: pd.DataFrame, layers: Sequence[_Layer], times: Any, polygons: Any, id: str | None
 ) -> np.ndarray:
     """A map of each layer at each time. Axes (layers, times)."""
-    data = fitted_data(prediction)
-    rows = prediction.rows
-    when = data.read_times(rows[data.time])
+    when = data.times_of(rows)
     places = Places(data, rows, polygons, id)
     chosen = _spread_out(when) if times is None else data.some_times(times)
     periods = time_labels(chosen)
@@ -165,16 +182,17 @@ def _panels(
         if not mask.any():
             raise DataError(f"The prediction has no row at {period}.")
         if rows[mask].duplicated(places.keys).any():
+            at = "" if data.time is None else f" at {period}"
             raise DataError(
-                f"Several rows share a place at {period}. Predict one process, subgroup or replicate for a "
-                "map."
+                f"Several rows share a place{at}. Predict one process, subgroup or replicate for a map."
             )
     axes, height = _grid_of_maps(len(layers), len(masks), places.shape)
     for line, layer in zip(axes, layers, strict=True):
         scale = colours(layer.values[np.any(masks, axis=0)], layer.quantity, layer.centre)
         for ax, mask, period in zip(line, masks, periods, strict=True):
             places.draw(ax, rows[mask], layer.values[mask], scale, sites=True)
-            ax.set_title(plain(f"{_TITLE_STARTS[layer.quantity]}{data.time} {period}"), fontsize=10)
+            parts = (layer.statistic, data.time and f"{data.time} {period}")
+            ax.set_title(plain(": ".join(filter(None, parts))), fontsize=10)
             ax.label_outer()
         label = plain(layer.label, width=int(14 * (height + 0.4)))
         line[0].figure.colorbar(scale, ax=list(line), label=label)

@@ -41,6 +41,7 @@ def series(prediction: Prediction, sites: Any = None, *, by: str | Sequence[str]
         >>> plt.close()
     """
     data = fitted_data(prediction)
+    time_label = data.label(data.require_time("A figure of series"))
     rows = prediction.rows
     place_columns = [str(data.site)] if data.site in rows else data.position_columns
     keys = list(column_names(by) or place_columns)
@@ -50,7 +51,7 @@ def series(prediction: Prediction, sites: Any = None, *, by: str | Sequence[str]
     known = names.unique()
     wanted = _thinned(known, _MOST_SERIES) if sites is None else [label(site) for site in np.ravel(sites)]
     check_choices("series", wanted, known, DataError)
-    when = data.read_times(rows[data.time]).reset_index(drop=True)
+    when = data.times_of(rows).reset_index(drop=True)
     observed = prediction.observed() if prediction.response in rows else np.full(len(rows), np.nan)
     height = 0.9 + 1.8 * len(wanted)
     figure, axes = _stacked(len(wanted), height)
@@ -69,7 +70,7 @@ def series(prediction: Prediction, sites: Any = None, *, by: str | Sequence[str]
         if not np.isnan(observed[index]).all():
             ax.plot(times, observed[index], "k.", markersize=4, label="observed")
         left_title(ax, f"{', '.join(map(str, keys))} {name}")
-    time_axis(axes[-1].xaxis, when, data.label(data.time))
+    time_axis(axes[-1].xaxis, when, time_label)
     figure.supylabel(plain(prediction.label, width=int(12 * height)), fontsize=10)
     entries: dict[str, Any] = {}
     for ax in axes:
@@ -109,6 +110,7 @@ def coefficients(
     """
     design = fit.result.design
     data = fit.data
+    time_label = data.label(data.require_time("A figure of coefficients over time"))
     varying = [name for multiplied in design.effect_covariates.values() for name in multiplied.names]
     names = column_names(covariates) or list(dict.fromkeys(varying))
     if not names:
@@ -129,7 +131,7 @@ def coefficients(
         _band(ax, times, means.mean(1), np.quantile(means, [0.025, 0.975], axis=1))
         left_title(ax, f"{name}, {where}")
         ax.set_ylabel(plain(found.label, width=20))
-    time_axis(axes[-1].xaxis, times, data.label(data.time))
+    time_axis(axes[-1].xaxis, times, time_label)
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper right", ncols=2, frameon=False)
     return axes
 
@@ -156,7 +158,8 @@ def hovmoller(
         data = fitted_data(source)
         rows = source.rows
         values = source.mean
-        when = pd.Index(data.read_times(rows[data.time]))
+        when = pd.Index(data.times_of(rows))
+    time_label = data.label(data.require_time("A Hovmöller plot"))
     along = along or next(iter(data.position_columns), str(data.site))
     require_columns(rows, [along])
     by_site = along == data.site
@@ -170,7 +173,7 @@ def hovmoller(
         step = 1 + len(table) // _MOST_TICKS
         ax.set_yticks(heights[::step], [plain(name) for name in table.index[::step]], fontsize=7)
     ax.set(ylabel=plain(data.label(along)), facecolor="0.8")
-    time_axis(ax.xaxis, when, data.label(data.time))
+    time_axis(ax.xaxis, when, time_label)
     ax.figure.colorbar(scale, ax=ax, label=plain(source.label, width=45))
     return ax
 

@@ -94,7 +94,7 @@ class GridField(KernelField):
         """A graph's eigenvectors are fixed, and the parameters only set their standard deviations."""
         kernel = self.term.kernel.space
         vectors, eigenvalues = kernel.loadings(self.cells.positions)
-        names = [f"{self.term.name}.space.{name}" for name in kernel.domains]
+        names = [f"{self.term.space_scope}.{name}" for name in kernel.domains]
 
         def evaluate(values: Values) -> Root:
             variances = kernel.variances(eigenvalues[None], *(values[name][:, None] for name in names))

@@ -91,7 +91,7 @@ class Sparse(Rotated):
 
         def evaluate(values: Values) -> Lines:
             batch = len(self.term.variance(values))
-            entries = form.entries(scoped(values, f"{self.term.name}.space"))
+            entries = form.entries(scoped(values, self.term.space_scope))
             diagonal, off = (part.expand(batch, -1) for part in entries)
             prior_logdet = SparseCholesky(plan.levels, diagonal, off).logdet
             return Lines((diagonal, off, prior_logdet), gram, len(region))

@@ -190,7 +190,7 @@ class Chain:
         evaluator = prepare(self.kernel.space, x1, x2)
 
         def evaluate(values: Values) -> Tensor:
-            own, lead = folded(self.mixing.kernel_values(values, "space"))
+            own, lead = folded(self.mixing.kernel_values(values, self.kernel.space_name))
             return evaluator(own).unflatten(0, lead)
 
         return evaluate

@@ -185,7 +185,7 @@ class DynamicTerm(Term):
         def evaluate(values: Values) -> Tensor:
             root = mixing.root(values)
             root = root[:, period if root.shape[1] > 1 else torch.zeros_like(period)]
-            own = mixing.kernel_values(values, "space")
+            own = mixing.kernel_values(values, self.kernel.space_name)
             loadings = torch.einsum("...np,b...npl->b...nl", covariates_a, root)
 
             def correlation(component: int) -> Tensor:

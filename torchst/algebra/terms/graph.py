@@ -31,7 +31,7 @@ def dependence(term: Term, like: Tensor) -> Evaluator:
         term: An effect whose kernel `has_precision`.
         like: A tensor with the dtype and device to use if the kernel has no parameter, so that c is 1.
     """
-    names = [f"{term.name}.space.{name}" for name in term.kernel.space.domains]
+    names = [f"{term.space_scope}.{name}" for name in term.kernel.space.domains]
     return lambda values: values[names[0]] if names else like.new_ones(1)
 
 

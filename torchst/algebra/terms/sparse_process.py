@@ -19,6 +19,7 @@ from torch import Tensor
 from torchst.algebra.terms.factor_precision import Entries, FactorPrecision, White, factor_precisions
 from torchst.algebra.terms.mixing import Mixing
 from torchst.data.design.layout import Layout, distinct_rows
+from torchst.kernels.evaluate import space_scope
 from torchst.kernels.forms import is_independent
 from torchst.parameters.parameter import Values, scoped
 
@@ -51,15 +52,16 @@ def sparse_processes(
         gain: What multiplies the effect's variance.
     """
     rows = rows.compact()
+    scope = space_scope(name, kernel)
     if is_independent(kernel.space) and is_independent(kernel.time):
         # Only the cells with rows are needed, and scattered points fill few of the grid's.
         position = distinct_rows(rows.positions)[1]
         cell = distinct_rows(torch.stack([position[rows.site], rows.time], dim=1))[1]
         once = torch.zeros_like(cell)
-        return [SparseProcess(name, White(cell), White(once), cell, once, mixing, rows, copy, gain)]
+        return [SparseProcess(name, scope, White(cell), White(once), cell, once, mixing, rows, copy, gain)]
     return [
         SparseProcess(
-            name, space, time, space.nodes[rows.site], time.nodes[rows.time], mixing, rows, copy, gain
+            name, scope, space, time, space.nodes[rows.site], time.nodes[rows.time], mixing, rows, copy, gain
         )
         for space in factor_precisions(kernel.space, rows.positions, in_time=False)
         for time in factor_precisions(kernel.time, rows.times[:, None], in_time=True)
@@ -72,6 +74,7 @@ class SparseProcess:
     The unknowns are ordered by line, then by node in space, then by node in time.
 
     Args:
+        scope: What the names of the space factor's values start with.
         space, time: The two precisions.
         place, step: Each row's node in space and in time, (N,).
         name, mixing, rows, copy, gain: As for `sparse_processes`.
@@ -85,6 +88,7 @@ class SparseProcess:
     def __init__(
         self,
         name: str,
+        scope: str,
         space: FactorPrecision,
         time: FactorPrecision,
         place: Tensor,
@@ -95,6 +99,7 @@ class SparseProcess:
         gain: float,
     ) -> None:
         self.name = name
+        self._scope = scope
         self._space = space
         self._time = time
         self._mixing = mixing
@@ -173,7 +178,7 @@ class SparseProcess:
     def loadings(self, values: Values, rows: slice = slice(None)) -> Tensor:
         """The entries of A at the `nodes` of M rows, (B, M, p). The default is all rows."""
         root = self._mixing.root(values)
-        root = root * self._space.scale(scoped(values, f"{self.name}.space"))
+        root = root * self._space.scale(scoped(values, self._scope))
         root = root * self._time.scale(scoped(values, f"{self.name}.time"))
         if root.shape[1] > 1:
             root = root[:, self._period[rows]]
@@ -211,7 +216,7 @@ class SparseProcess:
         )
 
     def _factors(self, values: Values) -> tuple[Entries, Entries]:
-        space = self._space.entries(scoped(values, f"{self.name}.space"))
+        space = self._space.entries(scoped(values, self._scope))
         time = self._time.entries(scoped(values, f"{self.name}.time"))
         return space, time
 

@@ -19,7 +19,7 @@ from torchst.algebra.terms.mixing import Mixing
 from torchst.algebra.terms.propagation import Propagation
 from torchst.algebra.terms.sparse_process import SparseProcess, sparse_processes
 from torchst.data.design.layout import Layout
-from torchst.kernels.evaluate import Evaluator, factors, prepare
+from torchst.kernels.evaluate import Evaluator, factors, prepare, space_scope
 from torchst.kernels.forms import is_independent, is_markov
 from torchst.linalg.dense import matrix_root, standard_normal
 from torchst.linalg.gaps import sandwich
@@ -80,6 +80,11 @@ class Term:
         return factors(self.kernel) is not None
 
     @property
+    def space_scope(self) -> str:
+        """What the names of the values of a separable kernel's space factor start with."""
+        return space_scope(self.name, self.kernel)
+
+    @property
     def plain(self) -> bool:
         """Whether the covariance is just the variance times the kernel."""
         return True
@@ -114,7 +119,8 @@ class Term:
             x1: The factor's inputs (..., N, d).
             x2: The factor's inputs (..., M, d).
         """
-        return _scoped(f"{self.name}.{axis}", prepare(getattr(self.kernel, axis), x1, x2))
+        scope = self.space_scope if axis == "space" else f"{self.name}.time"
+        return _scoped(scope, prepare(getattr(self.kernel, axis), x1, x2))
 
     def grid_factors(self, a: Layout, b: Layout) -> tuple[Evaluator, Evaluator]:
         """The two factors of a separable kernel, between all sites and between all times."""
@@ -245,7 +251,7 @@ class Term:
             return [_scoped(self.name, joint_between(self.kernel, a, b))]
         space = factor_between(self.kernel.space, a.positions, a.site, b.positions, b.site)
         time = factor_between(self.kernel.time, a.times[:, None], a.time, b.times[:, None], b.time)
-        return [_scoped(f"{self.name}.space", space), _scoped(f"{self.name}.time", time)]
+        return [_scoped(self.space_scope, space), _scoped(f"{self.name}.time", time)]
 
 
 def _scoped(prefix: str, evaluate: Evaluator) -> Evaluator:

@@ -224,6 +224,7 @@ class Design:
         fitted = self.observed.rows
         rows = located.rows
         if by == "time":
+            self.data.require_time("Grouping by time")
             distinct = fitted.times.drop_duplicates().sort_values()
             index = pd.Index(self.axis.steps(distinct)).get_indexer(self.axis.steps(rows.times))
             return time_labels(distinct), self.tensor(index)
@@ -242,9 +243,9 @@ class Design:
 
     def covariate_table(self, rows: Rows) -> pd.DataFrame:
         """The table, with the time column as steps, so that a trend in time is a plain term."""
-        if pd.api.types.is_numeric_dtype(rows.table[self.data.time]):
+        if self.data.time is None or pd.api.types.is_numeric_dtype(rows.table[self.data.time]):
             return rows.table
-        return rows.table.assign(**{self.data.time: self.axis.steps(rows.times)})
+        return self.data.with_times(rows.table, self.axis.steps(rows.times))
 
     def warn_of_copies(self) -> None:
         """Warn of fitted rows that agree with another in everything that the model reads."""
@@ -255,8 +256,9 @@ class Design:
             copies &= (matrix.diff(dim=0) == 0).all(1).cpu().numpy()
         if copies.any():
             place = where(self.observed.rows.times, np.append(False, copies))
+            shared = "site and response" if self.data.time is None else "site, time and response"
             warn(
-                f"The site, time and response in {place} repeat those of another row. Each counts as a "
+                f"The {shared} in {place} repeat those of another row. Each counts as a "
                 "separate measurement; drop them if they are copies.",
                 DataWarning,
             )

@@ -59,6 +59,8 @@ def site_candidates(table: pd.DataFrame) -> list[str]:
 def lengthen(sketch: Sketch, beside: Beside) -> None:
     """If the table has a column for each site or for each time, set `wide` and make it a long one."""
     table, data = sketch.table, sketch.data
+    if data.get("time") is False:
+        return
     headers = pd.Series([str(name) for name in table if is_number(table[name])], dtype=str)
     dates = date_columns(table)
     time = data.get("time") or next(iter([*dates, *named(table, "time")]), None)

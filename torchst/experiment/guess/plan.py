@@ -20,6 +20,7 @@ _LEAST_SAVING = 3
 _MOST_NESTED_FLOPS_FOR_LAPLACE = 6e9
 _MOST_NESTED_CELLS = {"graph": 20_000, "points": 8000, "unknown": 0}
 _MOST_DENSE_SIDE = 200
+_MOST_POINTS_IN_ONE_PERIOD = 1500
 # Drawing takes time in proportion to the rows, times the rows to predict, times the draws.
 _MOST_PREDICTION_WORK = 10**11
 _LEAST_DRAWS = 25
@@ -62,7 +63,8 @@ def shape_of(sketch: Sketch, place: list[str], placed: bool) -> Shape:
     on_graph = bool({"graph", "graphs"} & sketch.data.keys()) or has_polygons
     space = "unknown" if not placed else "graph" if on_graph else "points"
     places = len(table[place].drop_duplicates()) if place else table.geometry.nunique()
-    return Shape(len(table), places, table[sketch.data["time"]].nunique(), space)
+    time = sketch.data["time"]
+    return Shape(len(table), places, 1 if time is False else table[time].nunique(), space)
 
 
 def plan_model(sketch: Sketch, response: Response, shape: Shape) -> Plan:
@@ -75,7 +77,8 @@ def plan_model(sketch: Sketch, response: Response, shape: Shape) -> Plan:
     }
     space = spaces[shape.space]
     time = {"kernel": "AR1"} if shape.is_panel else {"kernel": "Matern", "nu": 0.5}
-    many_points = nested and shape.space == "points" and shape.places > _MOST_DENSE_SIDE
+    most_points = _MOST_DENSE_SIDE if shape.times > 1 else _MOST_POINTS_IN_ONE_PERIOD
+    many_points = nested and shape.space == "points" and shape.places > most_points
     many_cells = nested and shape.places * shape.times > _MOST_NESTED_CELLS[shape.space]
     if shape.is_panel and shape.space != "unknown" and not (many_points or many_cells):
         reason = "One field: near places are alike, and each time is like the one before."
@@ -92,7 +95,8 @@ def plan_model(sketch: Sketch, response: Response, shape: Shape) -> Plan:
         )
     elif shape.places > 1:
         plan.effects["spatial"] = (space, _CONSTANT)
-        plan.reasons.append("The effect `spatial` gives each place a lasting level.")
+        lasting = "lasting " if shape.times > 1 else ""
+        plan.reasons.append(f"The effect `spatial` gives each place a {lasting}level.")
     if nested and shape.times > _MOST_DENSE_SIDE and not shape.is_panel:
         terms.append(f"poly({quoted(sketch.data['time'])}, 3)")
         plan.reasons.append(f"An effect of {shape.times:,} times takes longer, so there is a trend.")

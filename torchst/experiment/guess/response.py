@@ -68,8 +68,9 @@ def guess_response(sketch: Sketch, place: list[str]) -> Response:
     taken = {data["time"], data.get("holdout"), data.get("replicate"), *place, *sketch.made}
     taken |= {*data.get("coords", ()), *data.get("lonlat", ())}
     cell = [name for name in (*place, data["time"], data.get("replicate", "")) if name in sketch.table]
-    strata = find_strata(sketch.table, cell)
-    if not sketch.table.duplicated([*cell, *strata]).any():  # Then they index the rows, and measure nothing.
+    strata = find_strata(sketch.table, cell) if cell else []
+    # Strata that index the rows measure nothing.
+    if strata and not sketch.table.duplicated([*cell, *strata]).any():
         taken |= set(strata)
     values = _as_numbers(sketch.table[[name for name in sketch.table if name not in taken]])
     kinds = {name: _judge(sketch, values, name, place) for name in values if _could_be_response(values[name])}

@@ -71,7 +71,7 @@ class Sketch:
 def read_observations(path: Path, data: dict[str, Any], text_columns: Iterable[str] = ()) -> pd.DataFrame:
     """The table, read with the options among the keys `data`."""
     options = {key: data[key] for key in READING_KEYS if key in data}
-    given = [data[key] for key in ("time", "site") if key in data]
+    given = [data[key] for key in ("time", "site") if data.get(key)]
     expected = [] if is_grid(path) else [*given, *HEADER_NAMES]
     return read_table(path, expected, list(text_columns), **options)
 

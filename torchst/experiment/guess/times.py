@@ -7,6 +7,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from torchst.data.tables.columns import require_columns
+from torchst.data.tables.reshape import has_geometry
 from torchst.data.times.axis import TimeAxis
 from torchst.data.times.parsing import parse_times
 from torchst.errors import DataError, DataWarning, listing, warn
@@ -31,12 +32,16 @@ class Reading(NamedTuple):
 
 
 def guess_time(sketch: Sketch, place: list[str]) -> None:
-    """Set `time`, and any `date_format` and `time_unit`. `place` are the columns that tell places apart."""
+    """Set `time`, to False if there is none, and any `date_format` and `time_unit`.
+
+    `place` are the columns that tell places apart.
+    """
     table = sketch.table
-    if "time" in sketch.data:
-        require_columns(table, [sketch.data["time"]])
-    else:
+    if "time" not in sketch.data:
         _choose_column(sketch, place)
+    if sketch.data["time"] is False:
+        return
+    require_columns(table, [sketch.data["time"]])
     if "date_format" not in sketch.data and sketch.data["time"] not in sketch.made:
         _choose_format(sketch, table[sketch.data["time"]])
     _choose_unit(sketch)
@@ -138,12 +143,11 @@ def _choose_unnamed(sketch: Sketch, place: list[str], varying: list[str], by_nam
     """With no date and no plain name, a time is what numbers the visits to each place."""
     table = sketch.table
     hinted = [name for name in by_name if is_whole(table[name]) and not is_named(name, "covariate")]
-    if place and table.duplicated(place).mean() < 0.25:
+    if _is_seen_once(table, place):
         years = [name for name in hinted if table[name].between(1800, 2200).all()]
         if years:
             return sketch.choose("time", years[0], "It seems to hold years.", years[1:])
-        time = sketch.make_column("period", 1, "is 1 in every row")
-        return sketch.choose("time", time, "No column looks like a time, so all rows are one period.", hinted)
+        return sketch.choose("time", False, "No column looks like a time: the data are spatial.", hinted)
     most_visits = table.groupby(place, observed=True).size().max() if place else 0
     visits = [
         name
@@ -155,9 +159,16 @@ def _choose_unnamed(sketch: Sketch, place: list[str], varying: list[str], by_nam
     if not visits:
         raise DataError(
             f"No column that varies looks like a time among {listing(table.columns)}. Name it: "
-            "--set data.time=COLUMN."
+            "--set data.time=COLUMN. For purely spatial data, use --set data.time=false."
         )
     return sketch.choose("time", visits[0], "Each place has one row for each of its values.", visits[1:])
+
+
+def _is_seen_once(table: pd.DataFrame, place: list[str]) -> bool:
+    """Whether most places have just one row."""
+    if place:
+        return bool(table.duplicated(place).mean() < 0.25)
+    return has_geometry(table) and bool(table.geometry.duplicated().mean() < 0.25)
 
 
 def _choose_format(sketch: Sketch, column: pd.Series) -> None:

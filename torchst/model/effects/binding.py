@@ -35,6 +35,8 @@ from torchst.errors import ModelError, check_choices
 from torchst.kernels.areal import is_spectral
 from torchst.kernels.axes import parameter_units, warn_of_mixed_axes
 from torchst.kernels.evaluate import factors
+from torchst.kernels.forms import is_markov
+from torchst.kernels.spatial import in_one_period
 from torchst.model.effects.spec import BoundEffect
 from torchst.model.effects.units import distance_unit, time_unit
 from torchst.parameters import introspect
@@ -89,13 +91,14 @@ def bind_kernel(
         support: The rows at which it is needed.
         share: The variance that its default priors expect it to explain.
     """
-    _check_geometry(name, effect, design, support)
+    given = _in_space_and_time(name, effect, design)
+    _check_geometry(name, effect, given, design, support)
     blocks = design.data.blocks
     graph = design.data.graph
-    cells = support.margins() if factors(effect.kernel) else support.cells()[0]
+    cells = support.margins() if factors(given) else support.cells()[0]
     if blocks:  # The kernel and its priors see the blocks' centres.
         cells = replace(cells, positions=cells.positions[:, :-1])
-    plain = Term(name, introspect.adapted_copy(effect.kernel, cells.inputs, graph), effect.shared)
+    plain = Term(name, introspect.adapted_copy(given, cells.inputs, graph), effect.shared)
     warn_of_mixed_axes(name, plain.kernel, cells.inputs)
 
     own = _kernel_parameters(plain, cells, design)
@@ -144,12 +147,34 @@ def bind_propagator(
     return Propagation(adapted, inputs), _parameters(adapted, inputs, prefix, design)
 
 
-def _check_geometry(name: str, effect: KernelOptions, design: Design, support: Layout) -> None:
+def _in_space_and_time(name: str, effect: KernelOptions, design: Design) -> Kernel:
+    """The effect's kernel. Where the data have no time, one of position alone gains a factor in time."""
+    data = design.data
+    if effect.by_period or effect.propagator is not None:
+        data.require_time(f"The effect {name!r}, with by_period or a propagator,")
+    kernel = in_one_period(name, effect.kernel) if data.time is None else effect.kernel
+    if effect.knots is not None:
+        require_markov(kernel)
+    return kernel
+
+
+def require_markov(kernel: Kernel) -> None:
+    """Refuse a kernel that can have neither knots nor parameters by period."""
+    if not is_markov(kernel):
+        raise ModelError(
+            "by_period and knots need a Separable kernel whose time factor is IID, RandomWalk, AR1, "
+            "Matern(0.5) or Constant."
+        )
+
+
+def _check_geometry(
+    name: str, effect: KernelOptions, kernel: Kernel, design: Design, support: Layout
+) -> None:
     """Refuse an effect that needs another kind of place than the data have."""
     blocks = design.data.blocks
     if blocks and (effect.knots is not None or effect.propagator is not None):
         raise ModelError(f"The effect {name!r} has knots or a propagator, which block data do not support.")
-    planar = [type(part).__name__ for part in effect.kernel.modules() if getattr(part, "needs_plane", False)]
+    planar = [type(part).__name__ for part in kernel.modules() if getattr(part, "needs_plane", False)]
     # With blocks, the last column of a position is no coordinate.
     if planar and support.positions.shape[1] != (3 if blocks else 2):
         raise ModelError(
@@ -157,7 +182,7 @@ def _check_geometry(name: str, effect: KernelOptions, design: Design, support: L
         )
     if design.data.graph is None:
         return
-    by_distance = list(introspect.distance_kernels(effect.kernel))
+    by_distance = list(introspect.distance_kernels(kernel))
     if effect.knots is not None:
         by_distance.append("knots")
     if getattr(effect.propagator, "needs_coordinates", False):
@@ -197,7 +222,7 @@ def _mixing(term: Term, effect: KernelOptions, keys: list[str], design: Design) 
     """The effect's covariates, and which of the kernel's parameters `keys` differ by period or component."""
     covariates = () if effect.covariates is None else tuple(design.effect_covariates[term.name].names)
     mixing = Mixing(term.name, covariates, effect.correlated)
-    spatial = [key for key in keys if key.startswith("space.") or not term.separable]
+    spatial = [key for key in keys if not (term.separable and key.startswith("time."))]
     of_innovations = [mixing.scale_name, *spatial]
     is_dynamic = effect.by_period or effect.propagator is not None
     return replace(

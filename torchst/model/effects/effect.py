@@ -16,8 +16,8 @@ from torchst.data.design.layout import Layout
 from torchst.errors import ModelError, check_count
 from torchst.kernels.base import require_kernel
 from torchst.kernels.evaluate import factors
-from torchst.kernels.forms import is_independent, is_markov
-from torchst.model.effects.binding import bind_kernel
+from torchst.kernels.forms import is_independent
+from torchst.model.effects.binding import bind_kernel, require_markov
 from torchst.model.effects.measurement import Measurement
 from torchst.model.effects.spec import BoundEffect, EffectSpec
 from torchst.parameters.introspect import declared_priors
@@ -32,7 +32,8 @@ class Effect(EffectSpec):
     each w_j is such a process.
 
     Args:
-        kernel: Any GPyTorch kernel of position and time, such as `Separable(Matern(), AR1())`.
+        kernel: Any GPyTorch kernel of position and time, such as `Separable(Matern(), AR1())`. For data with
+            no time, a kernel of position alone, such as `Matern()` or `BYM2()`.
         shared: Whether all replicates have the same copy of it, and not one each.
         covariates: The right side of a formula, such as "1 + x", or a list of columns. Each gets its own
             coefficient process. Several have the matrix `<name>.covariance` in place of the variance.
@@ -87,11 +88,9 @@ class Effect(EffectSpec):
             raise ModelError("measured_by names one column, for an effect without covariates.")
         if self.terms is None and self.by_component:
             raise ModelError("by_component needs covariates.")
-        if (self.by_period or self.knots is not None) and not is_markov(self.kernel):
-            raise ModelError(
-                "by_period and knots need a Separable kernel whose time factor is IID, RandomWalk, AR1, "
-                "Matern(0.5) or Constant."
-            )
+        # Whether knots suit a kernel of position alone depends on the data.
+        if self.by_period or (self.knots is not None and getattr(self.kernel, "is_joint", False)):
+            require_markov(self.kernel)
         if self.knots is not None:
             self._check_knots()
         if self.propagator is not None:

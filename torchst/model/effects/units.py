@@ -19,4 +19,4 @@ def time_unit(design: Design) -> str:
     data = design.data
     if design.axis.unit is not None:
         return design.axis.unit.removesuffix("s")
-    return f"unit of {data.label(data.time)}"
+    return "period" if data.time is None else f"unit of {data.label(data.time)}"

@@ -95,6 +95,8 @@ class Exposure(EffectSpec):
         lags = np.ravel(self.lag)
         if not (lags.size and lags.dtype.kind in "iuf" and np.isfinite(lags).all()):
             raise ModelError(f"lag must be a number or a list of numbers, not {self.lag!r}.")
+        if lags.any():
+            self.data.require_time("An exposure's lag")
         object.__setattr__(self, "lag", np.asarray(self.lag).tolist())
         check_choice("uncertainty", self.uncertainty, _UNCERTAINTY)
         check_count("imputations", self.imputations, 2)
@@ -118,6 +120,8 @@ class Exposure(EffectSpec):
         """What gives each row its block, and its time on the monitors' axis at each lag: (M, 1 + lags)."""
         if data.site is None:
             raise DataError("An exposure needs a `site` column that names each row's block.")
+        if self.data.time is not None:
+            data.require_time("An exposure whose monitors have times")
         monitors = self.data.rows
         observed = ~np.isnan(self.model.spec.formula.response.read(monitors.table))
         axis = self.data.time_axis(monitors.times[observed])
@@ -125,7 +129,9 @@ class Exposure(EffectSpec):
         def labels(rows: Rows) -> np.ndarray:
             if data.site not in rows.table:
                 raise DataError(f"An exposure needs the column {data.site!r} to name each row's block.")
-            steps = axis.steps(rows.times)[:, None] - np.ravel(self.lag)
+            # Monitors with no time give one lasting exposure.
+            times = self.data.times_of(rows.table) if self.data.time is None else rows.times
+            steps = axis.steps(times)[:, None] - np.ravel(self.lag)
             return np.column_stack([self.blocks.index(rows.table[data.site]), steps]).astype(float)
 
         return labels

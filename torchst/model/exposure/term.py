@@ -32,7 +32,7 @@ class ExposureTerm(Term):
         block, steps = keys.cpu().numpy().T
         block = block.astype(int)
         names = np.array(data.blocks.names, dtype=object)
-        table = pd.DataFrame({data.site: names[block], data.time: design.axis.stamps(steps)})
+        table = data.with_times(pd.DataFrame({data.site: names[block]}), design.axis.stamps(steps))
         located = design.locate(data.new_rows(table))
         matrix, offset = self._regressors(block, steps)
         restore = design.tensor(np.argsort(located.order))
@@ -55,7 +55,7 @@ class ExposureTerm(Term):
         members = pd.DataFrame({"block": blocks.members}).reset_index(names="point")
         pairs = rows.merge(members)
         points = blocks.points.drop(columns=blocks.id).iloc[pairs.point]
-        points = points.assign(**{design.data.time: design.axis.stamps(steps[pairs.row])})
+        points = design.data.with_times(points, design.axis.stamps(steps[pairs.row]))
         encoded = torch.column_stack(design.encode(design.data.new_rows(points)))
         weighted = encoded * design.tensor(blocks.weights[pairs.point, None])
         sums = weighted.new_zeros(len(block), weighted.shape[1])

@@ -66,8 +66,8 @@ class Averages:
         own = _points(blocks, data).iloc[pairs.point].reset_index(drop=True)
         rest = self.rows.drop(columns=[blocks.id, data.site, *data.position_columns], errors="ignore")
         own = own.drop(columns=rest.columns, errors="ignore")
-        self.points = own.join(rest.iloc[pairs.row].reset_index(drop=True))
-        self.points[data.time] = design.axis.stamps(pairs.time.to_numpy())
+        points = own.join(rest.iloc[pairs.row].reset_index(drop=True))
+        self.points = data.with_times(points, design.axis.stamps(pairs.time.to_numpy()))
         weights = blocks.weights[pairs.point] / np.bincount(row)[pairs.row]
         self.weights = sparse.csr_array(
             (weights, (pairs.row, pairs.index)), shape=(len(self.rows), len(pairs))
@@ -95,10 +95,15 @@ class Averages:
 
 def _rows(blocks: Blocks, rows: Any, data: Data) -> pd.DataFrame:
     """The user's times or table, for every block unless it names the blocks."""
+    if rows is None:
+        if data.time is not None:
+            raise DataError("Give `rows`: the times at which to average, or a table of them.")
+        return pd.DataFrame({blocks.id: blocks.names})
     table = rows.frame if isinstance(rows, Data) else rows
     if not isinstance(table, pd.DataFrame):
-        table = pd.DataFrame({data.time: list(rows) if pd.api.types.is_list_like(rows) else [rows]})
-    require_columns(table, [data.time])
+        time = data.require_time("An average at given times")
+        table = pd.DataFrame({time: list(rows) if pd.api.types.is_list_like(rows) else [rows]})
+    require_columns(table, data.time_columns)
     if table.empty:
         raise DataError("There are no times at which to average.")
     if blocks.id in table:
@@ -125,9 +130,10 @@ def _times(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The row that each time belongs to, and the times as steps."""
     data = design.data
-    start = design.axis.steps(data.read_times(rows[data.time]))
+    start = design.axis.steps(data.times_of(rows))
     if until is None:
         return np.arange(len(rows)), start
+    data.require_time("`until`")
     require_columns(rows, [until])
     length = design.axis.steps(data.read_times(rows[until])) - start
     refuse(rows[until], length < 0, "which is before the start of its interval")

@@ -221,14 +221,16 @@ class Differences:
 
 def _checked_axes(axes: Sequence[str], data: Data) -> list[str]:
     """The axes as columns of the data. "time" stands for the column of times."""
-    known = [data.time] if data.graph else [data.time, *data.position_columns]
-    axes = [data.time if axis == "time" and axis not in known else axis for axis in axes]
+    known = [*data.time_columns, *([] if data.graph else data.position_columns)]
+    if "time" in axes and "time" not in known:
+        time = data.require_time("A gradient along 'time', and not along a coordinate,")
+        axes = [time if axis == "time" else axis for axis in axes]
     check_choices("axis of a gradient:", axes, known)
     if len(axes) not in _STEP or len(set(axes)) < len(axes):
         raise ModelError(
             f"A gradient is along one axis, or mixed along two different ones, not {listing(axes)}."
         )
-    return axes
+    return list(axes)
 
 
 def _rough_in_time(term: Term, values: Values) -> bool:

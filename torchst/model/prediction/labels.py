@@ -51,5 +51,5 @@ def _predictor_scale(problem: Problem) -> str:
 def _step_along(axis: str, design: Design) -> str:
     data = design.data
     if axis in ("time", data.time):
-        return (design.axis.unit or "").removesuffix("s") or data.label(data.time)
+        return (design.axis.unit or "").removesuffix("s") or data.label(str(data.time))
     return f"km along {axis}" if data.lonlat else data.label(axis)

@@ -66,7 +66,7 @@ def site_rows(design: Design, times: Sequence[Any]) -> pd.DataFrame:
 
 def _at_times(design: Design, places: pd.DataFrame, times: Sequence[Any]) -> pd.DataFrame:
     """Every place at every time, in the first replicate."""
-    rows = pd.concat([places.assign(**{design.data.time: time}) for time in times], ignore_index=True)
+    rows = pd.concat([design.data.with_times(places, time) for time in times], ignore_index=True)
     if design.data.replicate is not None:
         rows[design.data.replicate] = design.replicates[0]
     return rows

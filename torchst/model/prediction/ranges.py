@@ -65,7 +65,7 @@ def _correlations(term: Term, points: Tensor, values: Values) -> Iterator[Tensor
     else:
         evaluate = prepare(term.kernel, points[:1], points)
     for some in batches(values, 20):
-        own, lead = folded(mixing.kernel_values(some, "space" if term.separable else ""))
+        own, lead = folded(mixing.kernel_values(some, term.kernel.space_name if term.separable else ""))
         components = evaluate(own).view(*lead, -1).expand(-1, -1, mixing.size, -1)
         covariances = (mixing.root(some).square() @ components)[:, :periods]
         yield (covariances / covariances[..., :1]).expand(batch_count(some), periods, -1, -1)

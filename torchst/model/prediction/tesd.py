@@ -52,6 +52,7 @@ def tesd(
     check_choice("kind", kind, KINDS)
     terms = _chosen_terms(problem, effects)
     data = problem.design.data
+    time_column = data.require_time("The temporal evolution of spatial dependence")
     located = problem.design.locate(data.new_rows(data if rows is None else rows))
     layout = located.layout
     # Sites are listed as they first appear in the user's rows.
@@ -76,7 +77,7 @@ def tesd(
     names = np.arange(n_sites) if located.rows.sites is None else located.rows.sites[site_rows]
     first, second = np.triu_indices(n_sites)
     columns = {
-        data.time: located.rows.times.iloc[time_rows].repeat(len(first)).reset_index(drop=True),
+        time_column: located.rows.times.iloc[time_rows].repeat(len(first)).reset_index(drop=True),
         "site_1": names[np.tile(first, n_times)],
         "site_2": names[np.tile(second, n_times)],
     }

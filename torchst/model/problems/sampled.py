@@ -65,6 +65,8 @@ class SampledProblem(Problem):
             raise SolverError(f"This model samples its effects, so it takes no solver, not {solver!r}.")
         self.design = design
         self._dynamics = spec.dynamics
+        if spec.dynamics:
+            design.data.require_time(type(spec.dynamics).__name__)
         self._may_whiten = solver != self.solver_name
         self._propagation = None
         self._moving_parameters: list[Parameter] = []
