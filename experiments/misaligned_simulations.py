@@ -78,7 +78,14 @@ def regions(with_atoms: bool) -> None:
         )
 
 
-def exposure(seed: int) -> pd.DataFrame:
+def known_share(fit: st.Fit) -> float:
+    """The share of the imputed exposure's variance over the rows that is the same in all imputations."""
+    imputed = np.unique(fit.predict_effect(fit.data, "ozone", draws=100).draws, axis=0)
+    centred = imputed - imputed.mean(1, keepdims=True)
+    return 1 - centred.var(0, ddof=1).mean() / centred.var()
+
+
+def exposure(seed: int, chosen: list[str]) -> pd.DataFrame:
     rng, blocks = (
         np.random.default_rng(seed),
         st.Blocks.from_polygons(squares(4, 3), "region", coords=["x", "y"], points=4),
@@ -103,7 +110,8 @@ def exposure(seed: int) -> pd.DataFrame:
         "imputation": ("laplace", {}),
         "ignore": ("laplace", {}),
     }
-    for way, (method, options) in ways.items():
+    for way in chosen:
+        method, options = ways[way]
         exposures = {"ozone": st.Exposure(field, monitors, blocks, lag=1, uncertainty=way)}
         model = st.models.exposure_regression("visits ~ 1", exposures, regions="none")
         fit, seconds = timed(
@@ -117,6 +125,8 @@ def exposure(seed: int) -> pd.DataFrame:
             "R-hat": row.r_hat,
             "CPU s": seconds,
         }
+        if way == "imputation":
+            found[way]["mean that shrinkage predicts"] = COEFFICIENT * known_share(fit)
     return pd.DataFrame(found).T.astype(float)
 
 
@@ -124,13 +134,15 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", choices=["grids", "atoms", "exposure"])
     parser.add_argument("--minutes", type=float, default=15)
+    parser.add_argument("--ways", nargs="+", default=["joint", "imputation", "ignore"])
     arguments = parser.parse_args()
     if arguments.study != "exposure":
         return regions(arguments.study == "atoms")
     warnings.simplefilter("ignore", st.ConvergenceWarning)
     end = time.monotonic() + 60 * arguments.minutes
     tables = [
-        exposure(seed) for seed in itertools.takewhile(lambda _: time.monotonic() < end, itertools.count())
+        exposure(seed, arguments.ways)
+        for seed in itertools.takewhile(lambda _: time.monotonic() < end, itertools.count())
     ]
     table = pd.concat(tables).groupby(level=0, sort=False).agg(["mean", "sem"])
     show(f"The coefficient {COEFFICIENT} in {len(tables)} data sets", table)

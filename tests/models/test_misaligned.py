@@ -180,6 +180,10 @@ def test_every_way_fits_predicts_and_saves(uncertainty, tmp_path):
     rows = visits().frame.assign(t=lambda rows: rows.t + 2)
     draws = [one.predict(rows, draws=4).draws for one in (fit, st.load(tmp_path / "fit.nc"))]
     np.testing.assert_array_equal(*draws)
+    for one in (fit, st.load(tmp_path / "fit.nc")):
+        assert any("shrinks smog.coefficient" in text for text in one.warnings) == (
+            uncertainty == "imputation"
+        )
     exposures = fit.predict_effect(visits(), "smog", draws=8).draws[:, 0]
     assert len(set(exposures)) in {"joint": range(3, 9), "imputation": [2], "ignore": [1]}[uncertainty]
     assert np.isfinite(st.evaluate.dic(fit, draws=4)).all()

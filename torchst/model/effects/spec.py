@@ -76,6 +76,10 @@ class EffectSpec(ABC):
         """The priors and fixed values that it brings, by their names within it."""
         return {}
 
+    def doubts(self, name: str) -> list[str]:
+        """Each reason that it gives to doubt any fit, with the remedy. `name` is its name in the model."""
+        return []
+
     def own_copy(self) -> "EffectSpec":
         """The effect as a model keeps it, safe from later changes by the user."""
         return self

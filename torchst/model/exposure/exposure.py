@@ -55,7 +55,8 @@ class Exposure(EffectSpec):
         blocks: The areas that the rows' `site` names.
         lag: How many of the monitors' time units earlier the exposure acts. Several lags are averaged.
         uncertainty: "joint" samples both models together. "imputation" fits the monitors alone, and then the
-            rest to each of `imputations` draws of the exposure. "ignore" plugs in its posterior mean.
+            rest to each of `imputations` draws of the exposure; this shrinks the coefficient, so it warns.
+            "ignore" plugs in its posterior mean.
         imputations: How many draws "imputation" fits, at least 2.
 
     Example:
@@ -115,6 +116,19 @@ class Exposure(EffectSpec):
     def priors(self) -> Mapping[str, Any]:
         """The values that the monitors' model fixes."""
         return {name: value for name, value in self.model.spec.priors.items() if isinstance(value, Tensor)}
+
+    def doubts(self, name: str) -> list[str]:
+        """Imputed exposures differ from the true ones by noise that the response knows nothing of.
+
+        Like any error in a covariate, that flattens the slope. More imputations do not help.
+        """
+        if self.uncertainty != "imputation":
+            return []
+        return [
+            f"uncertainty='imputation' draws the exposure {name!r} without regard to the response. That "
+            f"shrinks {name}.coefficient towards zero, by the share of the exposure's variance that the "
+            "monitors leave unknown, and its interval may miss the truth by far. Use uncertainty='joint'."
+        ]
 
     def labeller(self, data: Data, fitted: Rows) -> Labeller:  # type: ignore[override]
         """What gives each row its block, and its time on the monitors' axis at each lag: (M, 1 + lags)."""

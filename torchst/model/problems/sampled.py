@@ -175,11 +175,13 @@ class SampledProblem(Problem):
             return NestedProblem(self.spec, self.design, "precision")
 
     def doubts(self, method: str) -> list[str]:
+        found = [doubt for name, effect in self.spec.effects.items() for doubt in effect.doubts(name)]
         if method in CHAIN_METHODS or all(field.has_standard_noise for field in self.fields.values()):
-            return []
+            return found
         return [
+            *found,
             f"On a large map, {method!r} misjudges how much neighbours depend on each other. Use "
-            "method='hmc'."
+            "method='hmc'.",
         ]
 
     def given(self, values: Values) -> "SampledProblem":
