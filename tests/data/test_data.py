@@ -147,7 +147,7 @@ def test_bad_roles(roles, message):
         ("exp(z) ~ a", "must be one column"),
         ("z ~ a +", "Cannot parse"),
         ("z ~ z", "also on the right"),
-        ("z ~ a | site", "Random effects go in"),
+        ("z ~ a | site", "A random effect is a term of its own"),
         ("z ~ offset(a):t", "interaction"),
         ("z ~ print(a)", "Unknown function in the formula: 'print'"),
         ("z ~ I(a.values)", "cannot contain 'a.values'"),

@@ -84,6 +84,11 @@ class Solver(ABC):
             raise Unsupported("a likelihood that is log-concave")
         self.system = system
 
+    @classmethod
+    def low_rank_outside(cls, system: System) -> list[Term]:
+        """The low-rank terms that it does not take itself. They join it by Woodbury's identity."""
+        return [term for term in system.terms if term.low_rank]
+
     @property
     def least_cost(self) -> float:
         """A lower bound on `cost` that takes no work to find."""

@@ -25,6 +25,7 @@ from torchst.algebra.solvers.precision import Precision
 from torchst.algebra.solvers.replicates import replicated
 from torchst.algebra.solvers.sparse import Sparse
 from torchst.algebra.solvers.vecchia import Vecchia
+from torchst.algebra.solvers.woodbury import Woodbury
 from torchst.errors import ApproximationWarning, SolverError, listing, unknown, warn
 from torchst.limits import gigabytes, room
 
@@ -161,6 +162,8 @@ def _all_usable(system: System) -> list[Solver]:
 
 def _build(cls: type[Solver], system: System, options: Mapping[str, Any]) -> Solver:
     """A solver of this class. An exact one takes the replicates one pattern at a time, where it can."""
+    if outside := cls.low_rank_outside(system):
+        return Woodbury(system, outside, lambda rest: _build(cls, rest, options))
     noise = system.noise
     stays_whole = noise.may_be_negative or (noise.is_working and cls.smooths_replicates)
     if cls.exact and system.terms and system.layout.replicate.any() and not stays_whole:

@@ -38,6 +38,11 @@ class Dense(Exact):
         self.cost = rows**3 + 300 * terms * rows**2 + 1e5
         self.memory = (4 + 3 * terms) * rows**2
 
+    @classmethod
+    def low_rank_outside(cls, system: System) -> list[Term]:
+        """None, because they add to its matrix like any other."""
+        return []
+
     def gram(self, vectors: Tensor) -> GramEvaluator:
         """log det S and Z S^-1 Z', for vectors Z (B or 1, R, c, N)."""
         return lambda values: cholesky_gram(self._matrix(values), vectors)

@@ -80,6 +80,12 @@ class Precision(Exact):
         self._entries += len(system.layout) * unknowns.nodes.shape[1] ** 2
         self._sums = sum(process.sum_count for process in processes)
 
+    @classmethod
+    def low_rank_outside(cls, system: System) -> list[Term]:
+        """Smooths, which would link many unknowns in every row. Groups are sparse, however many there are."""
+        smooths = [term for term in system.terms if term.low_rank and not term.mixing.correlated]
+        return smooths if len(smooths) < len(system.terms) else []
+
     @property
     def least_cost(self) -> float:
         corrections = 20 * self._sums * (self._entries + self._sums * self.unknowns.size)

@@ -59,6 +59,8 @@ class Term:
     """Whether it is defined by its recursion in time, and not by its kernel alone."""
     on_lattice = False
     """Whether it is a `MarkovTerm`, defined by its precision on a lattice of subsites and periods."""
+    low_rank = False
+    """Whether it is a `LowRankTerm`, which joins any solver."""
     has_derivatives = True
     """Whether a derivative in space or time could exist."""
     splits = True

@@ -10,11 +10,11 @@ from torchst.data.design.expression import FUNCTIONS, Call, Node
 from torchst.errors import DataError, DataWarning, warn
 from torchst.limits import MOST_TERMS, require_room
 
-_STRAIGHT = "The curve goes on as a straight line there, which the data do not check."
+STRAIGHT = "The curve goes on as a straight line there, which the data do not check."
 # What each basis does beyond its range.
 BASES = {
-    "bs": _STRAIGHT,
-    "cr": _STRAIGHT,
+    "bs": STRAIGHT,
+    "cr": STRAIGHT,
     "cc": "The curve repeats with that range as its cycle. lower_bound and upper_bound set another.",
     "poly": "The polynomial goes on there, and may soon run far from the data.",
 }
@@ -41,7 +41,8 @@ def basis(call: Call, arguments: list[Any], options: dict[str, Any], learnt: dic
         return columns
 
     if not _has_own_rule(call.function, options):
-        _warn_if_beyond(call, np.asarray(x, dtype=float), *learnt["range"])
+        low, high = learnt["range"]
+        warn_if_beyond(call.text, np.asarray(x, dtype=float), low, high, BASES[call.function])
         if call.function == "bs":
             return _straight_beyond_ends(np.asarray(x, dtype=float), options, learnt)
     return function(x, **options, _state=learnt)
@@ -73,14 +74,15 @@ def _has_own_rule(function: str, options: dict[str, Any]) -> bool:
     return has_cycle or "extrapolation" in options
 
 
-def _warn_if_beyond(call: Call, x: np.ndarray, low: float, high: float) -> None:
+def warn_if_beyond(term: str, x: np.ndarray, low: float, high: float, outcome: str) -> None:
+    """Warn of values (N,) outside a term's fitted range. `outcome` says what its curve does there."""
     distance = np.abs(x - x.clip(low, high))
     beyond = distance > _ROUNDING * (float(high) - float(low))
     if beyond.any():
         furthest = x[beyond][distance[beyond].argmax()]
         warn(
-            f"{call.text} was fitted on the range {low:g} to {high:g}, and is extrapolated beyond it to "
-            f"{furthest:g}, in {beyond.sum():,} of {x.size:,} rows. {BASES[call.function]}",
+            f"{term} was fitted on the range {low:g} to {high:g}, and is extrapolated beyond it to "
+            f"{furthest:g}, in {beyond.sum():,} of {x.size:,} rows. {outcome}",
             DataWarning,
         )
 

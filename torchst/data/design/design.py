@@ -13,6 +13,7 @@ from torchst.data.data import Data, Rows
 from torchst.data.design.covariates import Covariates, without_exposure
 from torchst.data.design.formula import Formula, Terms
 from torchst.data.design.layout import Layout
+from torchst.data.design.random_design import random_designs
 from torchst.data.tables.columns import flags, labels, parse_numbers, require_columns, sorted_labels, where
 from torchst.data.tables.sentinels import warn_of_sentinels
 from torchst.data.times.parsing import time_labels
@@ -55,6 +56,7 @@ class Design:
     Attributes:
         observed: The N fitted rows.
         response, matrix, offset: Their transformed response (N,), design matrix (N, p) and offset (N,).
+        random: What each smooth and random effect has learnt from them, by name.
         unexposed: The response of each row that was left out for its offset, by its position in the table.
         allows_no_exposure: Whether other rows may have an offset of -inf. The likelihood decides that.
     """
@@ -102,6 +104,7 @@ class Design:
         _, order, self.layout = self.locate(rows, tie_break=response[seen])
         self.observed = Located(data.rows, seen[order], self.layout)
         table = self.covariate_table(self.observed.rows)
+        self.random = random_designs(formula, table, factors)
         self.covariates = Covariates(formula, table, factors, is_mean=True)
         self.effect_covariates = {name: Covariates(terms, table, factors) for name, terms in effects.items()}
         for name, covariates in self.effect_covariates.items():
@@ -111,6 +114,7 @@ class Design:
                 )
         self.labellers = {name: make(data, self.observed.rows) for name, make in (labellers or {}).items()}
         multiplied = {name: self.tensor(one.matrix) for name, one in self.effect_covariates.items()}
+        multiplied |= {name: self.tensor(one.encode(table)) for name, one in self.random.items()}
         self.layout = replace(self.layout, covariates=multiplied | self.labels(self.observed, self.labellers))
         self.response = self.tensor(response[self.observed.order])
         self.matrix = self.tensor(self.covariates.matrix)
@@ -198,8 +202,10 @@ class Design:
             effects: The effects' names.
         """
         names = [name for name in effects if name in self.effect_covariates]
-        table = self.covariate_table(located.rows) if names else None
+        random = [name for name in effects if name in self.random]
+        table = self.covariate_table(located.rows) if names or random else None
         multiplied = {name: self.tensor(self.effect_covariates[name].encode(table)[0]) for name in names}
+        multiplied |= {name: self.tensor(self.random[name].encode(table)) for name in random}
         return replace(located.layout, covariates=multiplied | self.labels(located, effects))
 
     def labels(self, located: Located, effects: Collection[str]) -> dict[str, Tensor]:

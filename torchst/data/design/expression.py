@@ -10,6 +10,7 @@ import keyword
 import operator
 import re
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -32,6 +33,10 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     **_CONTRASTS,
     **{f"np.{name}": getattr(np, name) for name in _MATHS},
 }
+_SMOOTH_STANDS_ALONE = (
+    "A smooth must be a term of its own in the model's formula, added with a plus. For a curve that depends on "
+    "another column, write s(x, by=column)."
+)
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
@@ -114,10 +119,33 @@ def parse_expression(text: str) -> tuple[str, Node]:
         >>> parse_expression("log( `a`+`b c` )")[0]
         'log(a + `b c`)'
     """
+    with _parsing(text) as syntax:
+        return ast.unparse(syntax), _checked(syntax)
+
+
+def call_arguments(text: str) -> tuple[list[str], dict[str, str]]:
+    """The text of a call's arguments, by position and by name. Each has yet to pass `parse_expression`.
+
+    Example:
+        >>> call_arguments("s(log( a ), k=5)")
+        (['log(a)'], {'k': '5'})
+    """
+    with _parsing(text) as syntax:
+        if not (isinstance(syntax, ast.Call) and isinstance(syntax.func, ast.Name)):
+            raise ModelError(_SMOOTH_STANDS_ALONE)
+        named = {str(one.arg): ast.unparse(one.value) for one in syntax.keywords}
+        if len(named) < len(syntax.keywords):
+            raise ModelError(f"{text} has the same argument twice.")
+        return [ast.unparse(argument) for argument in syntax.args], named
+
+
+@contextmanager
+def _parsing(text: str) -> Iterator[ast.expr]:
+    """The syntax of an expression of modest size. Any failure to read it becomes a `ModelError`."""
     try:
         syntax = _syntax(text)
         formula_size.check_expression(syntax)
-        return ast.unparse(syntax), _checked(syntax)
+        yield syntax
     except ModelError:
         raise
     except (SyntaxError, ValueError) as error:
@@ -189,6 +217,8 @@ def _checked(syntax: ast.expr, categorical: bool = False) -> Node:
 
 def _checked_call(syntax: ast.Call) -> Call:
     function = ast.unparse(syntax.func)
+    if function == "s":
+        raise ModelError(_SMOOTH_STANDS_ALONE)
     if function not in FUNCTIONS:
         raise ModelError(unknown("function in the formula:", function, FUNCTIONS))
     # NumPy would take a further argument as the place to write its result.

@@ -4,9 +4,10 @@ Formulas come from configs and saved fits too, so none of their text runs as cod
 into a checked tree. formulaic expands the operators between them, and sees a numbered word for each factor.
 """
 
+import copy
 import re
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import formulaic
@@ -15,8 +16,12 @@ from formulaic.parser.types import Factor, Term
 from torchst.data.design import formula_size
 from torchst.data.design.expression import Call, Column, Node, Pi, parse_expression, walk
 from torchst.data.design.formula_tokens import QUOTED, Token, tokenize
+from torchst.data.design.random_terms import TOO_MANY, Grouped, group_name, split_random_terms
 from torchst.data.design.response import LOG_BASES, Response
 from torchst.errors import ModelError
+from torchst.limits import MOST_RANDOM_TERMS
+
+_BAR_ADVICE = "A random effect is a term of its own in the model's formula, in brackets: y ~ x + (1 | g)."
 
 
 class _Parsed(NamedTuple):
@@ -51,6 +56,9 @@ class Terms:
         formula_size.check_length(text)
         tokens = list(tokenize(self.text))
         formula_size.check_expansion(tokens)
+        tokens = self._ordinary(tokens)
+        if Token("operator", "|") in tokens:
+            raise ModelError(f"A bar is out of place in {self.text!r}. {_BAR_ADVICE}")
         outline, parsed = _outline(tokens)
         expanded = self._expand(outline, parsed)
         used = [factor.expr for term in expanded for factor in term.factors]
@@ -87,6 +95,10 @@ class Terms:
         trees = [*self.factors.values(), *self.offsets.values()]
         return any(isinstance(node, Pi) for tree in trees for node in walk(tree))
 
+    def _ordinary(self, tokens: list[Token]) -> list[Token]:
+        """The tokens of the terms that have coefficients or are offsets."""
+        return tokens
+
     def _expand(self, outline: str, parsed: dict[str, _Parsed]) -> formulaic.SimpleFormula:
         """The terms that the operators give, with words for factors."""
         try:
@@ -98,16 +110,39 @@ class Terms:
         except Exception as error:  # Misplaced operators end in errors of many other kinds.
             raise ModelError(f"Cannot parse the terms {self.text!r}: an operator is out of place.") from error
         if not isinstance(expanded, formulaic.SimpleFormula):
-            raise ModelError(f"The terms {self.text!r} have several parts. Random effects go in `effects`.")
+            raise ModelError(f"The terms {self.text!r} have several parts.")
         return expanded
+
+
+class RandomEffect(NamedTuple):
+    """The terms on the left of a bar, whose weights are correlated, and the columns on its right."""
+
+    covariates: Terms
+    groups: tuple[str, ...]
+
+    @property
+    def text(self) -> str:
+        """What lies between its brackets."""
+        return f"{self.covariates.text} | {':'.join(self.groups)}"
+
+    @property
+    def columns(self) -> list[str]:
+        """The columns that it reads."""
+        return [*self.covariates.columns, *self.groups]
 
 
 class Formula(Terms):
     """A whole formula, with its `response`.
 
+    Attributes:
+        smooths, random_effects: The terms `s(x)` and `(x | g)`, by name. The members of `Terms` leave them
+            out, but for the straight line of each smooth.
+
     Example:
         >>> Formula("log(y + 1) ~ a").response
         Response(column='y', transform='log', shift=1.0)
+        >>> Formula("y ~ s(depth) + (x || vessel)").random_names
+        ['s(depth)', 'vessel', 'vessel.x']
     """
 
     def __init__(self, text: str) -> None:
@@ -120,8 +155,60 @@ class Formula(Terms):
         self.response = _response(text[: tildes[0]].strip())
         super().__init__(text[tildes[0] + 1 :])
         self.text = text
-        if self.response.column in self.columns:
+        if self.response.column in self.all_columns:
             raise ModelError(f"The response {self.response.column!r} is also on the right of {text!r}.")
+
+    @property
+    def random_names(self) -> list[str]:
+        """The names of the smooths and the random effects."""
+        return [*self.smooths, *self.random_effects]
+
+    @property
+    def all_columns(self) -> list[str]:
+        """The columns on the right side, those of smooths and random effects included."""
+        random = (*self.smooths.values(), *self.random_effects.values())
+        return list(dict.fromkeys([*self.columns, *(column for term in random for column in term.columns)]))
+
+    def _ordinary(self, tokens: list[Token]) -> list[Token]:
+        ordinary, smooths, grouped = split_random_terms(tokens)
+        effects = [named for one in grouped for named in _random_effects(one)]
+        counts = Counter([*(smooth.name for smooth in smooths), *(name for name, _ in effects)])
+        for name, count in counts.items():
+            if count > 1:
+                raise ModelError(
+                    f"Two terms of {self.text!r} are both the effect {name!r}. Keep one. A random slope with no "
+                    "intercept of its own is (0 + x | g)."
+                )
+        if counts.total() > MOST_RANDOM_TERMS:
+            raise ModelError(TOO_MANY)
+        self.smooths = {smooth.name: smooth for smooth in smooths}
+        self.random_effects = dict(effects)
+        return ordinary
+
+
+def _random_effects(grouped: Grouped) -> Iterator[tuple[str, RandomEffect]]:
+    """The named effects of a term: one, or under `||` one for each term on its left."""
+    whole = Terms(grouped.covariates)
+    if whole.offsets or not len(whole.terms):
+        raise ModelError(f"A random effect needs 1 or covariates before its bar, not {whole.text!r}.")
+    parts = [list(whole.terms)] if grouped.correlated else [[term] for term in whole.terms]
+    for terms in parts:
+        names = [":".join(factor.expr for factor in term.factors) for term in terms]
+        covariates = whole if grouped.correlated else _only(whole, terms)
+        yield (
+            group_name(grouped.groups, [] if "1" in names else names),
+            RandomEffect(covariates, grouped.groups),
+        )
+
+
+def _only(whole: Terms, terms: list[Term]) -> Terms:
+    """Some of the terms, with the factors and columns that they need."""
+    part = copy.copy(whole)
+    part.terms = formulaic.SimpleFormula(terms)
+    used = {factor.expr for term in terms for factor in term.factors}
+    part.factors = {name: tree for name, tree in whole.factors.items() if name in used}
+    part.columns = columns_of(part.factors.values())
+    return part
 
 
 def columns_of(trees: Iterable[Node]) -> dict[str, bool]:
@@ -143,11 +230,19 @@ def _outline(tokens: list[Token]) -> tuple[str, dict[str, _Parsed]]:
         if kind in ("operator", "number"):
             pieces.append(piece)
             continue
-        factor = _Parsed(piece, Column(piece)) if kind == "column" else _Parsed(*parse_expression(piece))
+        factor = _factor(kind, piece)
         word = words.setdefault((factor.name, type(factor.node)), f"factor_{len(words)}")
         parsed[word] = factor
         pieces.append(word)
     return " ".join(pieces), parsed
+
+
+def _factor(kind: str, text: str) -> _Parsed:
+    if kind == "column":
+        return _Parsed(text, Column(text))
+    if kind == "line":
+        return _Parsed(f"s({text})", parse_expression(f"center({text})")[1])
+    return _Parsed(*parse_expression(text))
 
 
 def _distinct_names(used: list[str], parsed: dict[str, _Parsed]) -> dict[str, str]:

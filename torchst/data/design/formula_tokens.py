@@ -25,9 +25,12 @@ _TOKEN = re.compile(
 
 
 class Token(NamedTuple):
-    """One piece of a formula. A column's `text` is its name, without backticks."""
+    """One piece of a formula. A column's `text` is its name, without backticks.
 
-    kind: Literal["operator", "number", "column", "expression"]
+    A "line" is never written: it stands for the straight part of a smooth, and its `text` is the covariate.
+    """
+
+    kind: Literal["operator", "number", "column", "expression", "line"]
     text: str
 
 

@@ -104,7 +104,7 @@ def bind_kernel(
     own = _kernel_parameters(plain, cells, design)
     unit_share = share / _mean_diagonal(plain, list(own.values()), cells)
     mixing = _mixing(plain, effect, list(own), design)
-    own = {mixing.scale_name: _scale_parameter(mixing, support, unit_share)} | own
+    own = {mixing.scale_name: scale_parameter(mixing, support, unit_share)} | own
     parameters = [_widened(key, parameter, mixing, design) for key, parameter in own.items()]
 
     kernel = averaged(plain.kernel, blocks, share) if blocks else plain.kernel
@@ -250,7 +250,7 @@ def _mean_diagonal(term: Term, own: list[Parameter], cells: Layout) -> Tensor:
     return size if size > 0 else torch.ones_like(size)
 
 
-def _scale_parameter(mixing: Mixing, rows: Layout, share: Tensor) -> Parameter:
+def scale_parameter(mixing: Mixing, rows: Layout, share: Tensor) -> Parameter:
     """The variance, or that of each coefficient process, or their covariance. They split `share` equally."""
     name = f"{mixing.name}.{mixing.scale_name}"
     labels = list(mixing.covariates)

@@ -88,6 +88,10 @@ class Exposure(EffectSpec):
                 "An exposure's model must be a Gaussian st.Model whose effects are kernels, with no mean "
                 "function."
             )
+        if spec.formula.random_names:
+            raise ModelError(
+                "An exposure's model cannot have smooths or random effects. Use bs(x, df=5) or C(g)."
+            )
         if not isinstance(self.data, Data) or self.data.graph or self.data.blocks or self.data.replicate:
             raise DataError("An exposure's data must be st.Data at points, with no replicates.")
         if not isinstance(self.blocks, Blocks):

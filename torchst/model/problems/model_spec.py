@@ -60,6 +60,7 @@ class ModelSpec:
             raise ModelError(f"dynamics must come from torchst.dynamics, not {dynamics!r}.")
         if not isinstance(mean, MeanFunction | None):
             raise ModelError(f"mean must be st.MeanFunction(module, columns), not {type(mean).__name__}.")
+        _check_random_terms(parsed, own_effects, dynamics)
         if dynamics:
             if any(effect.covariance_kernel is None for effect in own_effects.values()):
                 raise ModelError("With dynamics, every effect must be a kernel.")
@@ -99,7 +100,7 @@ class ModelSpec:
         """The columns that a row needs to be predicted, beside its place and time."""
         groupings = (self.likelihood.by, self.likelihood.pooled_by)
         needed = [
-            *self.formula.columns,
+            *self.formula.all_columns,
             *(column for effect in self.effects.values() for column in effect.columns),
             *self.likelihood.columns.values(),
             *(self.mean.columns if self.mean else ()),
@@ -114,6 +115,24 @@ def _own_effect(name: str, effect: Kernel | EffectSpec) -> EffectSpec:
             f"An effect's name must be one word other than 'beta', 'noise' and 'mean_function', not {name!r}."
         )
     return (effect if isinstance(effect, EffectSpec) else Effect(effect)).own_copy()
+
+
+def _check_random_terms(
+    formula: Formula, effects: Mapping[str, EffectSpec], dynamics: Dynamics | None
+) -> None:
+    """Refuse smooths and random effects that the rest of the model leaves no place for."""
+    if dynamics and formula.random_names:
+        raise ModelError(
+            "With dynamics, the formula cannot have smooths or random effects. Use bs(x, df=5) or C(g)."
+        )
+    for name in formula.random_effects:
+        owner = name.partition(".")[0]
+        if owner in effects or owner in _RESERVED_NAMES:
+            remedy = "that effect or the column" if owner in effects else "the column"
+            raise ModelError(
+                f"The random effect {name!r} takes its name from its column, but {owner!r} already names other "
+                f"parameters. Rename {remedy}."
+            )
 
 
 def _declared_priors(

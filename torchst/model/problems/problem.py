@@ -31,6 +31,7 @@ from torchst.distributions.restricted import Restricted, support_of
 from torchst.errors import ModelError, NumericalError, SolverError, check_choices
 from torchst.inference.target import Target
 from torchst.likelihoods.observation import Observation
+from torchst.model.effects.formula_terms import bind_formula_terms
 from torchst.model.effects.mean_function import BoundMean
 from torchst.model.problems.model_spec import ModelSpec
 from torchst.model.problems.priors import coefficient_parameters, is_normal, least_squares
@@ -124,11 +125,12 @@ class Problem(ABC):
         coefficients = self._start_from_least_squares()
         self.coefficient_names = [parameter.name for parameter in coefficients]
         self.mean = spec.mean and BoundMean(spec.mean, design)
-        share = self.predictor_variance / (len(spec.effects) + 1)
+        share = self.predictor_variance / (len(spec.effects) + len(design.random) + 1)
         self.effects = {
             name: effect.bind(name, design, self.support, self.expected_variance(name, share), spec.priors)
             for name, effect in spec.effects.items()
         }
+        self.effects |= bind_formula_terms(design, share)
         parameters = [
             *coefficients,
             *(self.mean.parameters if self.mean else []),

@@ -134,6 +134,20 @@ class SampledProblem(Problem):
         assert read is not None
         return self.effects[effect].enter(read(values[self.fields[effect].key]), values)
 
+    def row_slopes(self, values: Values) -> tuple[Tensor, Tensor]:
+        """The log likelihood's slope in each row's predictor, and a rough curvature that is not negative.
+
+        Both are (N,), for one set of values. A difference of slopes serves likelihoods that are not smooth.
+        """
+        step = 0.2 * self.predictor_variance.sqrt()
+        centre = self.predictor(values).detach()
+        with torch.enable_grad():
+            around = [(centre + side * step).requires_grad_() for side in (-1, 0, 1)]
+            total = sum(self.observation.log_prob(self.design.response, one, values).sum() for one in around)
+            below, slope, above = torch.autograd.grad(cast(Tensor, total), around)
+        curvature = (below - above)[0] / (2 * step)
+        return slope[0].nan_to_num(0, 0, 0), curvature.nan_to_num(0, 0, 0).clamp_min(0)
+
     def adds_plainly(self, effect: str) -> bool:
         """Whether the linear predictor is the effect plus the rest."""
         bound = self.effects[effect]

@@ -29,6 +29,9 @@ def simulate(problem: Problem, params: Any, seed: int, has_prior: set[str]) -> D
     for name in problem.coefficient_names:
         if name in given:
             continue
+        if name not in has_prior and name.startswith("beta[s("):  # A smooth needs only its variance.
+            drawn_coefficients[name] = design.matrix.new_zeros(())
+            continue
         if name not in has_prior:
             raise ModelError(
                 f"To simulate, give {name!r} in params or a prior of your own: its default prior is "
