@@ -48,6 +48,8 @@ def tabulate_output(
 def _at_rows(fit: Fit, kind: str, rows: pd.DataFrame, options: dict[str, Any]) -> Prediction:
     if kind == "gradient":
         return fit.gradient(rows, **options)
+    if kind == "partial":
+        return fit.partial_effect(**options)
     if kind == "atoms":
         return fit.impute_counts(progress=False, **options)
     options |= {"joint": False, "progress": False}

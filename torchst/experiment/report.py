@@ -1,6 +1,7 @@
 """A run as one page, with the figures that suit its model."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -88,6 +89,7 @@ def _pictures(fit: Fit, polygons: Any) -> Iterator[Picture]:
             lambda: plot.effect_map(held, resolution=cells, polygons=polygons),
             medians + marks,
         )
+    yield from _partial_effects(fit)
     if time_count > 2 and not problem.observation.pools and not evaluate.criteria.is_noiseless(fit):
         yield picture("The fit at some sites", lambda: _series(held), medians)
     if design.effect_covariates and time_count > 1 and is_small:
@@ -106,6 +108,19 @@ def _pictures(fit: Fit, polygons: Any) -> Iterator[Picture]:
         )
 
 
+def _partial_effects(fit: Fit) -> Iterator[Picture]:
+    """The curve of each covariate that has a smooth, and the effects of each column of groups."""
+    formula = fit.model.spec.formula
+    columns = [smooth.columns[0] for smooth in formula.smooths.values()]
+    columns += [effect.groups[0] for effect in formula.random_effects.values() if len(effect.groups) == 1]
+    for column in dict.fromkeys(columns):
+        yield picture(f"The effect of {column}", partial(_partial_effect, fit, column), "With 95% intervals.")
+
+
+def _partial_effect(fit: Fit, column: str) -> Any:
+    return plot.partial_effect(fit.partial_effect(column, draws=4 * _DRAWS))
+
+
 def _dependence(fit: Fit) -> Picture:
     """The covariances among the first four sites, over time."""
     design = fit.result.design
@@ -117,7 +132,11 @@ def _dependence(fit: Fit) -> Picture:
 
 def _suits_variogram(fit: Fit) -> bool:
     spec = fit.model.spec
-    if fit.result.design.layout.covariates or spec.mean or fit.data.replicate:
+    if (
+        fit.result.design.layout.covariates.keys() - spec.formula.smooths.keys()
+        or spec.mean
+        or fit.data.replicate
+    ):
         return False
     # A variogram holds several matrices over all pairs of regions.
     is_affordable = fit.data.graph is None or len(fit.data.graph) < areal.LARGE_MAP

@@ -194,11 +194,14 @@ class EvaluationSection(_Section):
     cross_validation: CrossValidationSection | None = None
 
 
+_Value = bool | int | float | str | datetime.datetime | datetime.date
+
 # Each kind of output, with the keys that it needs and those that it may have.
 _OUTPUT_KEYS = {
     **dict.fromkeys(("observation", "mean", "latent", "risk"), ("", "rows threshold")),
     "effect": ("", "rows threshold effect"),
     "coefficient": ("covariate", "rows threshold effect"),
+    "partial": ("covariate", "threshold values at"),
     "gradient": ("", "rows threshold effect along"),
     "blocks": ("blocks", "rows threshold times of until steps"),
     "atoms": ("", "threshold"),
@@ -217,6 +220,8 @@ class OutputSection(_Section):
     threshold: float | None = None
     effect: str | list[str] | None = None
     covariate: str | None = None
+    values: list[_Value] | None = None
+    at: dict[str, _Value | list[_Value]] | None = None
     along: str | list[str] | None = None
     level: float | None = None
     by: str | list[str] | None = None

@@ -3,7 +3,7 @@
 They follow Banerjee, Carlin and Gelfand, section 11.1.1.
 """
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -12,9 +12,11 @@ from scipy.sparse.csgraph import shortest_path
 from scipy.spatial.distance import cdist
 from scipy.special import xlogy
 
+from torchst.algebra.terms.low_rank import LowRankTerm
 from torchst.data.data import Data
 from torchst.errors import DataError, ModelError, NumericalError
 from torchst.model import Model
+from torchst.model.problems.priors import least_squares
 from torchst.model.problems.problem import Problem
 
 _MOST_CELLS = 50_000_000
@@ -29,7 +31,7 @@ class Panel:
     Args:
         data: The table, with its roles.
         formula: A column, for its own values; or a formula, for the residuals of that regression with no
-            effects.
+            effects. A smooth enters it with all its functions, unpenalised, and a term `(x | g)` not at all.
         likelihood: The regression's. "poisson", "bernoulli" and `Binomial` give deviance residuals.
 
     Attributes:
@@ -161,10 +163,12 @@ def _residuals(problem: Problem) -> np.ndarray:
     likelihood = problem.likelihood
     if not likelihood.is_canonical or likelihood.suppressed or problem.observation.pools:
         raise ModelError("Residuals are for plain Gaussian, Poisson, binomial and Bernoulli likelihoods.")
+    matrix = _regressors(problem)
     if likelihood.link == "identity":
-        return (design.response - design.offset - design.matrix @ problem.least_squares).numpy()
+        response = design.response - design.offset
+        return (response - matrix @ least_squares(matrix, response)[0]).numpy()
     counts = design.response.numpy()
-    expected = _fitted_counts(problem).numpy()
+    expected = _fitted_counts(problem, matrix).numpy()
     half_deviance = _poisson_half_deviance(counts, expected)
     if likelihood.link == "logit":  # The failures count too.
         total = problem.observation.columns.get("total", torch.ones(1)).numpy()
@@ -172,18 +176,26 @@ def _residuals(problem: Problem) -> np.ndarray:
     return np.sign(counts - expected) * np.sqrt(2 * np.maximum(half_deviance, 0))
 
 
-def _fitted_counts(problem: Problem) -> torch.Tensor:
+def _regressors(problem: Problem) -> torch.Tensor:
+    """The design matrix, and then the functions of each smooth: shape (N, p)."""
+    design = problem.design
+    smooths = cast(list[LowRankTerm], problem.terms(list(design.formula.smooths)))
+    bases = [term.basis(design.layout, term.group_count(design.layout)).mT for term in smooths]
+    return torch.cat([design.matrix, *bases], dim=1)
+
+
+def _fitted_counts(problem: Problem, matrix: torch.Tensor) -> torch.Tensor:
     """The means (N,) at the maximum likelihood, by iteratively reweighted least squares."""
     design = problem.design
-    beta = problem.least_squares
+    beta = least_squares(matrix, problem.working_response - design.offset)[0]
     for _ in range(_NEWTON_STEPS):
-        law = problem.observation.distribution((design.offset + design.matrix @ beta)[None], {})
+        law = problem.observation.distribution((design.offset + matrix @ beta)[None], {})
         mean = law.mean[0]
         sd = law.variance[0].sqrt().clamp_min(1e-150)
         standardised = (design.response - mean) / sd
-        step = torch.linalg.lstsq(design.matrix * sd[:, None], standardised[:, None]).solution[:, 0]
+        step = torch.linalg.lstsq(matrix * sd[:, None], standardised[:, None]).solution[:, 0]
         beta = beta + step
-        if (design.matrix @ step * sd).abs().max() < 1e-9:
+        if (matrix @ step * sd).abs().max() < 1e-9:
             return mean
     raise NumericalError("The regression did not converge. Do its covariates separate the counts?")
 

@@ -202,9 +202,10 @@ def _modelled(fit: Fit, panel: Panel, lag: float) -> tuple[np.ndarray, np.ndarra
     """The fit's gamma and covariance (n, n) between the sites at its middle time and `lag` later."""
     problem = fit.result.problem
     design = problem.design
-    if not fit.model.spec.is_gaussian or design.layout.covariates:
+    if not fit.model.spec.is_gaussian or design.layout.covariates.keys() - design.formula.smooths.keys():
         raise ModelError(
-            "Only a Gaussian model whose effects are kernels, with no covariates, has a variogram."
+            "Only a Gaussian model whose effects are kernels, with no covariates, has a variogram. For a "
+            "term such as (1 | site), use an effect with an IID kernel."
         )
     if panel.positions.shape[1] != design.layout.positions.shape[1] or panel.axis.unit != design.axis.unit:
         raise DataError("The fit and the panel need the same kind of coordinates and the same time unit.")
@@ -219,7 +220,7 @@ def _modelled(fit: Fit, panel: Panel, lag: float) -> tuple[np.ndarray, np.ndarra
     noise = float(problem.observation.distribution(design.response[None], values).variance.mean())
     covariance = noise * (lag == 0) * np.eye(n_sites)
     variances = np.full((2, n_sites), noise)
-    for term in problem.terms():
+    for term in problem.terms(list(fit.model.effects)):  # The panel's residuals have no smooths left in them.
         covariance += term.matrix(now, later)(values)[0].cpu().numpy()
         variances += torch.cat([term.diagonal(rows)(values) for rows in (now, later)]).cpu().numpy()
     return (variances[0][:, None] + variances[1]) / 2 - covariance, covariance

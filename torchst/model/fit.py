@@ -1,6 +1,6 @@
 """A fitted model: its summaries, its predictions, and the other quantities that follow from its draws."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -19,6 +19,7 @@ from torchst.model.prediction.averages import Averages
 from torchst.model.prediction.gradient import Differences
 from torchst.model.prediction.labels import quantity
 from torchst.model.prediction.map_rows import busiest_time, grid_rows
+from torchst.model.prediction.partial import PartialEffect
 from torchst.model.prediction.prediction import Prediction
 from torchst.model.prediction.predictor import KINDS, Predictor
 from torchst.model.prediction.ranges import effective_ranges
@@ -222,12 +223,53 @@ class Fit:
 
         Args:
             rows: As for `predict`, but they need no covariates.
-            covariate: A term's name. An effect with no covariates counts towards "Intercept".
+            covariate: A term's name. An effect with no covariates counts towards "Intercept". A random
+                effect counts if the rows have its groups.
             effect: Restricts the sum to the effects that are named.
             draws, seed, joint, progress: As for `predict`.
         """
         predictor = Predictor(self.result.problem, rows, "coefficient", joint, _names(effect), covariate)
         return self._predict(predictor, draws, seed, progress, [covariate])
+
+    def partial_effect(
+        self,
+        covariate: str,
+        values: Any = None,
+        *,
+        at: Mapping[str, Any] | None = None,
+        draws: int = DEFAULT_DRAWS,
+        seed: int = 0,
+    ) -> Prediction:
+        """What a column adds to the linear predictor: f(x) - mean f(x_i), over the fitted rows i.
+
+        f is the sum of the formula's terms that read the column: smooths, splines, lines and factors. For the
+        `g` of `(1 | g)` it is each group's own effect, not centred. `st.plot.partial_effect` draws it.
+
+        Args:
+            covariate: A column that the formula reads.
+            values: Its values. The default is 100 over its fitted range, or all its levels.
+            at: One value or several for other columns, with a curve for each combination. The rest are held
+                at their median or commonest value, which matters only in an interaction. The `by` of a smooth
+                takes each of its levels, or 1. A random slope counts only if its group is named.
+            draws, seed: As for `predict`.
+
+        Returns:
+            A prediction whose rows hold the covariate, and then the columns of `at`.
+
+        Example:
+            >>> import torchst as st
+            >>> frame = pd.DataFrame({"t": range(9), "x": 0.0, "y": np.arange(-4.0, 5) ** 2})
+            >>> data = st.Data(frame, time="t", coords=["x"])
+            >>> fit = st.Model("y ~ s(t)").condition(data, {"s(t).variance": 50.0, "noise.variance": 0.01})
+            >>> fit.partial_effect("t", [0, 4, 8]).mean.round().tolist()
+            [9.0, -7.0, 9.0]
+        """
+        check_count("draws", draws, 2)
+        result = self.result
+        partial = PartialEffect(result.problem, covariate, values, at)
+        sample = partial.draws(*result.values_for(draws), self._run(seed))
+        exact = partial.moments(result.values()) if result.record.single_point else None
+        return Prediction.of(partial.rows, "partial", sample, exact, **self._about("partial", [covariate]))
 
     def predict_blocks(
         self,

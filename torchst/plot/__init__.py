@@ -4,6 +4,7 @@ from torchst.plot.checks import calibration, predicted_vs_observed, predictive_c
 from torchst.plot.exploratory import covariance, eofs, morans_i, separability, variogram
 from torchst.plot.maps import effect_map, exceedance_map, maps
 from torchst.plot.over_time import coefficients, gradient, hovmoller, series, tesd
+from torchst.plot.terms import partial_effect
 
 __all__ = [
     "calibration",
@@ -16,6 +17,7 @@ __all__ = [
     "hovmoller",
     "maps",
     "morans_i",
+    "partial_effect",
     "predicted_vs_observed",
     "predictive_check",
     "separability",

@@ -115,7 +115,7 @@ def effect_map(
     effects = None
     if effect:
         effects = [effect]
-    elif spec.labelled_effects:
+    elif spec.labelled_effects or spec.formula.random_names:
         effects = list(spec.kernels)
     covariate = covariate or _varying_coefficient(fit, effects)
     held = at_medians(fit)

@@ -18,8 +18,7 @@ class GroupField(Field):
 
     def __init__(self, term: LowRankTerm, support: Layout) -> None:
         super().__init__(term, support)
-        size = self.mixing.size
-        self.shape = (1, 1, size, term.rank(support) // size)
+        self.shape = (1, 1, self.mixing.size, term.group_count(support))
 
     @property
     def largest_matrices(self) -> int:

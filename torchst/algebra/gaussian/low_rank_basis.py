@@ -31,7 +31,7 @@ class LowRankBasis:
         self._rows = rows
         self._ranks = [term.rank(rows) for term in terms]
         self.rank = sum(self._ranks)
-        self.group_counts = [rank // term.mixing.size for term, rank in zip(terms, self._ranks, strict=True)]
+        self.group_counts = [term.group_count(rows) for term in terms]
 
     @cached_property
     @torch.inference_mode(False)

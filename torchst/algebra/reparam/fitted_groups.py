@@ -22,7 +22,7 @@ from torchst.parameters.parameter import Values
 
 
 class _StandIn(NamedTuple):
-    """Z' diag(w) Z for each group, (G, p, p); and the pull on each row, `pull` - w times what comes before."""
+    """Z' diag(w) Z for each group, (G, p, p). A row's pull is `pull` - w times what comes before."""
 
     gram: Tensor
     pull: Tensor

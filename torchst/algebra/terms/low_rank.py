@@ -1,7 +1,7 @@
 """Effects that are sums of few basis functions: the smooths and random effects of a formula.
 
-Row i lies in one of G groups, g(i), and has p covariates z_i. The effect is z_i' A u_g(i), where the weights u
-are standard normal. So
+Row i lies in one of G groups, g(i), and has p covariates z_i. The effect is z_i' A u_g(i), where the weights
+u are standard normal. So
 
     Cov(i, j) = z_i' A A' z_j  if g(i) = g(j), and 0 otherwise.
 
@@ -52,9 +52,13 @@ class LowRankTerm(Term):
         """Each row's group, (..., N). The fitted groups count from 0, and new ones follow."""
         return rows.covariates[self.name][..., 0].long()
 
+    def group_count(self, rows: Layout) -> int:
+        """G, for the fitted rows."""
+        return int(self.groups(rows).max()) + 1
+
     def rank(self, rows: Layout) -> int:
         """G p, for the fitted rows."""
-        return (int(self.groups(rows).max()) + 1) * self.mixing.size
+        return self.group_count(rows) * self.mixing.size
 
     def root(self, values: Values) -> Tensor:
         """A, shape (B, p, p)."""
@@ -69,11 +73,8 @@ class LowRankTerm(Term):
         """The weights of the rows' groups, as independent unknowns."""
         group = self._compact(self.groups(rows))[1]
         once = torch.zeros_like(group)
-        return [
-            SparseProcess(
-                self.name, White(group), White(once), group, once, self.mixing, rows, once, self.gain
-            )
-        ]
+        factors = (White(group), White(once), group, once)
+        return [SparseProcess(self.name, f"{self.name}.space", *factors, self.mixing, rows, once, self.gain)]
 
     def matrix(self, a: Layout, b: Layout) -> Evaluator:
         """The covariance (B, ..., N, M) between rows a (..., N) and rows b (..., M)."""

@@ -82,6 +82,11 @@ class Covariates:
         """The columns that a row needs."""
         return set(self._formula.columns)
 
+    @property
+    def factor_columns(self) -> list[str]:
+        """Those of them that are read as levels."""
+        return [name for name, levels in self._reader.levels.items() if levels is not None]
+
     def encode(self, frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
         """The design matrix (M, p) and offset (M,) of M other rows."""
         offset_columns = columns_of(self._formula.offsets.values())

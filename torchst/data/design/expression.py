@@ -34,8 +34,8 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     **{f"np.{name}": getattr(np, name) for name in _MATHS},
 }
 _SMOOTH_STANDS_ALONE = (
-    "A smooth must be a term of its own in the model's formula, added with a plus. For a curve that depends on "
-    "another column, write s(x, by=column)."
+    "A smooth must be a term of its own in the model's formula, added with a plus. For a curve that depends "
+    "on another column, write s(x, by=column)."
 )
 _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: operator.add,

@@ -176,8 +176,8 @@ class Formula(Terms):
         for name, count in counts.items():
             if count > 1:
                 raise ModelError(
-                    f"Two terms of {self.text!r} are both the effect {name!r}. Keep one. A random slope with no "
-                    "intercept of its own is (0 + x | g)."
+                    f"Two terms of {self.text!r} are both the effect {name!r}. Keep one. A random slope "
+                    "with no intercept of its own is (0 + x | g)."
                 )
         if counts.total() > MOST_RANDOM_TERMS:
             raise ModelError(TOO_MANY)

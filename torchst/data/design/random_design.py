@@ -1,4 +1,4 @@
-"""Smooths and random effects at rows: each row's group, and the covariates that the group's weights multiply."""
+"""Smooths and random effects at rows: each row's group, and the covariates that its weights multiply."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection
@@ -22,15 +22,15 @@ class RandomDesign(ABC):
 
     Attributes:
         names: Those of the p covariates.
-        group_count: The number G of fitted groups.
+        group_columns: The columns whose values make the groups. With none, there is one group.
     """
 
     names: list[str]
-    group_count: int
+    group_columns: tuple[str, ...]
 
     @abstractmethod
     def encode(self, frame: pd.DataFrame) -> np.ndarray:
-        """Each row's group and then its covariates, (M, 1 + p). New groups are numbered from G."""
+        """Each row's group and then its covariates, (M, 1 + p). New groups are numbered after the fitted."""
 
 
 def random_designs(
@@ -56,11 +56,10 @@ class GroupDesign(RandomDesign):
     def __init__(
         self, effect: RandomEffect, frame: pd.DataFrame, label_columns: Collection[str | None]
     ) -> None:
-        self._columns = effect.groups
+        self.group_columns = effect.groups
         self._covariates = Covariates(effect.covariates, frame, label_columns)
         self._known = self._keys(frame).unique().sort_values()
         self.names = self._covariates.names
-        self.group_count = len(self._known)
         if not self._covariates.matrix.any(0).all():
             raise DataError(f"The random effect ({effect.text}) needs covariates that are not all zero.")
 
@@ -73,16 +72,16 @@ class GroupDesign(RandomDesign):
         group = self._known.get_indexer(keys)
         is_new = group < 0
         if is_new.any():
-            group[is_new] = self.group_count + keys[is_new].factorize()[0]
+            group[is_new] = len(self._known) + keys[is_new].factorize()[0]
         return group
 
     def _keys(self, frame: pd.DataFrame) -> pd.MultiIndex:
-        require_columns(frame, self._columns)
-        for name in self._columns:
+        require_columns(frame, self.group_columns)
+        for name in self.group_columns:
             require_complete(
                 frame[name], "Each row needs a group. For one that is not known, make up a name."
             )
-        return pd.MultiIndex.from_arrays([labels(frame[name]) for name in self._columns])
+        return pd.MultiIndex.from_arrays([labels(frame[name]) for name in self.group_columns])
 
 
 class SmoothDesign(RandomDesign):
@@ -100,7 +99,7 @@ class SmoothDesign(RandomDesign):
             raise DataError(f"The values in {smooth.name} all lie at the same point of their cycle.")
         self._by = CovariateColumns({smooth.by: False} if smooth.by else {}, frame, label_columns, ())
         self.names = [str(number + 1) for number in range(size - 2)]
-        self.group_count = len(self._by.levels.get(smooth.by or "") or [None])
+        self.group_columns = tuple(name for name, levels in self._by.levels.items() if levels)
 
     def encode(self, frame: pd.DataFrame) -> np.ndarray:
         x = self._covariate.encode(frame)[0][:, 0]

@@ -154,8 +154,8 @@ def _grouped(tokens: list[Token]) -> list[Grouped]:
     is_valid = len(names) == len(joins) + 1 and all(name.kind == "column" for name in names)
     if not (left and is_valid and set(joins) <= {_COLON, _SLASH}):
         raise ModelError(
-            f"Cannot parse the random effect ({' '.join(token.text for token in tokens)}). Write terms, a bar "
-            "and a column, as in (1 | g) or (0 + x | g). For several columns, write (1 | a:b) or (1 | a/b)."
+            f"Cannot parse the random effect ({' '.join(token.text for token in tokens)}). Write terms, a "
+            "bar and a column, as in (1 | g) or (0 + x | g). For several, write (1 | a:b) or (1 | a/b)."
         )
     if len(names) > MOST_RANDOM_TERMS:
         raise ModelError(f"A random effect may be grouped by up to {MOST_RANDOM_TERMS} columns.")
@@ -169,8 +169,8 @@ def _smooth(text: str) -> Smooth:
     arguments, options = call_arguments(text)
     if len(arguments) != 1 or not _columns_in(arguments[0]):
         raise ModelError(
-            f"s() takes one covariate and named options, as in s(depth, k=20), not {text}. For a surface over "
-            "the map, give the model an effect with a Matern kernel."
+            f"s() takes one covariate and named options, as in s(depth, k=20), not {text}. For a surface "
+            "over the map, give the model an effect with a Matern kernel."
         )
     for option in options.keys() - set(_SMOOTH_OPTIONS):
         raise ModelError(unknown("option of s():", option, _SMOOTH_OPTIONS))

@@ -65,7 +65,7 @@ class SmoothBasis:
         span = np.eye(len(energy)) if len(energy) <= size else _leading_eigenvectors(energy, size)
         free = span.T @ self._free(self._centres)
         span = span @ np.linalg.qr(free, mode="complete")[0][:, free.shape[1] :]
-        # The symmetric root does not depend on which eigenvectors come back, so a saved fit keeps its meaning.
+        # The symmetric root is the same whichever eigenvectors come back, so a saved fit keeps its meaning.
         roughness, vectors = eigh(span.T @ energy @ span)
         is_resolved = roughness > 1e-14 * roughness[-1]
         vectors = vectors[:, is_resolved]

@@ -19,8 +19,8 @@ from torchst.model.effects.binding import scale_parameter
 from torchst.model.effects.spec import WHITE_NOISE, BoundEffect
 from torchst.parameters.parameter import NON_NEGATIVE, Parameter
 
-# The prior sd of a smooth's log variance. A straight line needs far less than its share, and a curve with many
-# turns far more, because the basis gives its quick functions little of the variance.
+# The prior sd of a smooth's log variance. A straight line needs far less than its share, and a curve with
+# many turns far more, because the basis gives its quick functions little of the variance.
 _SMOOTH_SPREAD = 3.0
 
 

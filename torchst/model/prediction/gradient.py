@@ -58,7 +58,7 @@ class Differences:
         design = problem.design
         axes = _checked_axes(axes, design.data)
         self._problem = problem
-        self._terms = problem.terms(effects)
+        self._terms = problem.terms(list(problem.spec.effects) if effects is None else effects)
         self.rows = design.data.new_rows(rows)
         if not self._terms or problem.spec.dynamics:
             raise ModelError("Gradients need effects that add up, in a model without dynamics.")

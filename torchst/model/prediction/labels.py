@@ -13,7 +13,7 @@ def quantity(problem: Problem, kind: str, of: Sequence[str] = ()) -> str:
     Args:
         problem: The fitted model and its data.
         kind: The prediction's kind.
-        of: The effects, the covariate of a coefficient, or the axes of a gradient.
+        of: The effects, the covariate of a coefficient or a partial effect, or the axes of a gradient.
     """
     data = problem.design.data
     formula = problem.design.formula
@@ -30,6 +30,8 @@ def quantity(problem: Problem, kind: str, of: Sequence[str] = ()) -> str:
     scale = _predictor_scale(problem)
     if kind == "effect":
         return f"{' + '.join(of) or 'effects'} on {scale}"
+    if kind == "partial":
+        return f"effect of {of[0]} on {scale}"
     if kind == "coefficient":
         return f"intercept of {scale}" if of[0] == INTERCEPT else f"{scale} per {data.label(of[0])}"
     return " per ".join([scale, *(_step_along(axis, problem.design) for axis in of)])

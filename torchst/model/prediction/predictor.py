@@ -15,9 +15,10 @@ from torch import Tensor
 
 from torchst.algebra.terms.term import Term
 from torchst.data.data import Rows
-from torchst.data.design.covariates import INTERCEPT
+from torchst.data.design.covariates import INTERCEPT, Covariates
 from torchst.data.design.design import Located
 from torchst.data.design.layout import Layout
+from torchst.data.design.random_design import GroupDesign
 from torchst.data.design.response import Response
 from torchst.data.tables.columns import require_columns
 from torchst.errors import ModelError, TorchstWarning, check_choice, warn
@@ -73,7 +74,7 @@ class Predictor:
         self._offset = design.offset.new_zeros(len(located.layout))
         self._inputs = None
         if kind == "coefficient":
-            terms, layout = _at_unit_covariate(problem, terms, located, covariate)
+            terms, layout = _at_unit_covariate(problem, terms, located, covariate, effects is not None)
             self._x += self._x.new_tensor([name == covariate for name in design.covariates.names])
         else:
             layout = design.with_covariates(located, [term.name for term in terms])
@@ -217,12 +218,22 @@ class Predictor:
 
 
 def _at_unit_covariate(
-    problem: Problem, terms: Sequence[Term], located: Located, covariate: str
+    problem: Problem, terms: Sequence[Term], located: Located, covariate: str, are_named: bool
 ) -> tuple[list[Term], Layout]:
-    """The terms that multiply a covariate, and the rows with that covariate at 1 and all others at 0."""
+    """The terms that multiply a covariate, and the rows with that covariate at 1 and all others at 0.
+
+    A smooth multiplies none. A random effect counts if the terms `are_named`, or the rows have its groups.
+    """
     design = problem.design
-    encoded = design.effect_covariates
+    table = design.covariate_table(located.rows)
+    grouped = {
+        name: own
+        for name, own in design.random.items()
+        if isinstance(own, GroupDesign) and (are_named or set(own.group_columns) <= set(table))
+    }
+    encoded: dict[str, Covariates | GroupDesign] = {**design.effect_covariates, **grouped}
     terms = [term for term in terms if not problem.effects[term.name].is_covariate]
+    terms = [term for term in terms if term.name in grouped or term.name not in design.random]
     multiplied = {
         term.name: encoded[term.name].names if term.name in encoded else [INTERCEPT] for term in terms
     }
@@ -233,6 +244,8 @@ def _at_unit_covariate(
     for effect in multiplied.keys() & encoded.keys():
         unit = design.matrix.new_tensor([name == covariate for name in multiplied[effect]])
         units[effect] = unit.expand(len(located.layout), -1)
+        if effect in grouped:
+            units[effect] = torch.column_stack([design.tensor(grouped[effect].groups(table)), units[effect]])
     labels = design.labels(located, [term.name for term in terms])
     return terms, replace(located.layout, covariates=units | labels)
 

@@ -87,7 +87,7 @@ def tesd(
 
 
 def _chosen_terms(problem: Problem, effects: Sequence[str] | None) -> list[Term]:
-    terms = problem.terms(effects)
+    terms = problem.terms(list(problem.spec.effects) if effects is None else effects)
     if effects is None:
         terms = [term for term in terms if has_changing_dependence(term.kernel)] or terms
     if not terms:

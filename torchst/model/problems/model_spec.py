@@ -130,8 +130,8 @@ def _check_random_terms(
         if owner in effects or owner in _RESERVED_NAMES:
             remedy = "that effect or the column" if owner in effects else "the column"
             raise ModelError(
-                f"The random effect {name!r} takes its name from its column, but {owner!r} already names other "
-                f"parameters. Rename {remedy}."
+                f"The random effect {name!r} takes its name from its column, but {owner!r} already names "
+                f"other parameters. Rename {remedy}."
             )
 
 
