@@ -2,8 +2,8 @@
 
     python experiments/formulas.py [--fixture tests/fixtures/r-formulas.json]
 
-It needs Rscript with those packages and jsonlite. `--fixture` writes the simulated table and the peers' results
-on it, for the tests.
+It needs Rscript with those packages and jsonlite. `--fixture` writes the simulated table and the peers'
+results on it, for the tests.
 """
 
 import argparse
@@ -64,7 +64,7 @@ OZONE = [
 
 
 def simulated_table(rows: int = 120) -> pd.DataFrame:
-    """Two curves, 12 groups with their own intercepts and slopes, 4 subgroups, and three kinds of response."""
+    """Two curves, 12 groups with their own intercepts and slopes, 4 subgroups, and three responses."""
     random = np.random.default_rng(0)
     x, week, w = random.uniform(0, 3, rows), random.integers(0, 52, rows), random.normal(size=rows)
     g, h = random.integers(0, 12, rows), random.integers(0, 4, rows)
@@ -73,7 +73,7 @@ def simulated_table(rows: int = 120) -> pd.DataFrame:
     mean += crossed[h] + nested[4 * g + h]
     responses = {
         "y": mean + 0.3 * random.normal(size=rows),
-        "count": random.poisson(np.exp(1 + mean / 2)),
+        "count": random.poisson(np.exp(1 + mean)),
         "present": random.binomial(1, 1 / (1 + np.exp(-2 * mean))),
     }
     groups = {"g": [f"g{one}" for one in g], "h": [f"h{one}" for one in h]}

@@ -162,3 +162,22 @@ def test_a_fit_to_blocks_with_an_exposure(run):
     fit, tables = run(DATA + config + SHORT, rows=rows, points=POINTS, monitors=monitors().frame)
     assert len(fit.data.blocks) == 4
     assert {"smog.coefficient", "smog.temporal.time.rho"} <= set(tables["summary"].parameter)
+
+
+def test_smooths_and_groups(run, tmp_path):
+    config = """
+[model]
+formula = "z ~ s(a) + (1 | site)"
+[inference]
+method = "map"
+[outputs.curve]
+kind = "partial"
+covariate = "a"
+values = [1, 2.5]
+"""
+    fit, tables = run(POINT_DATA + config, rows=examples.table())
+    np.testing.assert_allclose(tables["curve"]["mean"], fit.partial_effect("a", [1, 2.5]).mean)
+    report = (tmp_path / "out/report.html").read_text(encoding="utf-8")
+    assert "The effect of a" in report
+    assert "The effect of site" in report
+    assert "Not drawn" not in report
