@@ -115,6 +115,7 @@ def fit():
     params = {"s(a):f.variance": 0.5, "s(t).variance": 0.3, "site.covariance": [[0.4, 0.1], [0.1, 0.2]]}
     return model.condition(st.Data(frame, **examples.ROLES), examples.PARAMS | params)
 
+
 def test_a_partial_effect_is_a_centred_change_in_the_predictor(fit):
     fitted = fit.data.frame.dropna(subset="z")
     found = fit.partial_effect("a", fitted.a, draws=2).to_frame()
@@ -122,6 +123,7 @@ def test_a_partial_effect_is_a_centred_change_in_the_predictor(fit):
         rows = fitted.iloc[[0] * len(fitted)].assign(a=fitted.a.to_numpy(), f=level)
         latent = fit.predict(rows, kind="latent", draws=2).mean
         assert_allclose(found["mean"][found.f == level], latent - latent.mean(), atol=1e-9)
+
 
 def test_groups_and_their_slopes(fit):
     rows = fit.data.frame.drop_duplicates("site")
@@ -131,6 +133,7 @@ def test_groups_and_their_slopes(fit):
     assert_allclose(at_one - at_zero, slopes, atol=1e-9)
     new = fit.partial_effect("site", "new", at={"w": 1}, draws=2)
     assert_allclose([*new.mean, *new.sd**2], [0, 0.4 + 2 * 0.1 + 0.2], atol=1e-9)
+
 
 @pytest.mark.parametrize(
     ("covariate", "options", "message"),
@@ -147,6 +150,7 @@ def test_partial_effects_that_are_refused(fit, covariate, options, message):
     with pytest.raises(st.TorchstError, match=message):
         fit.partial_effect(covariate, **options)
 
+
 def test_figures(fit):
     curves = fit.partial_effect("a", draws=2)
     ax = st.plot.partial_effect(curves)
@@ -157,6 +161,7 @@ def test_figures(fit):
     dates = st.plot.partial_effect(fit.partial_effect("t", draws=2)).lines[1].get_xdata()
     assert dates[0] == pd.Timestamp("2020-01-01")
     plt.close("all")
+
 
 def test_what_concerns_space_and_time_leaves_the_terms_out(fit):
     grid = fit.grid(resolution=2)

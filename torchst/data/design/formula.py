@@ -164,10 +164,15 @@ class Formula(Terms):
         return [*self.smooths, *self.random_effects]
 
     @property
+    def random_columns(self) -> list[str]:
+        """The columns that the smooths and the random effects read."""
+        of_smooths = [column for smooth in self.smooths.values() for column in smooth.columns]
+        return of_smooths + [column for effect in self.random_effects.values() for column in effect.columns]
+
+    @property
     def all_columns(self) -> list[str]:
         """The columns on the right side, those of smooths and random effects included."""
-        random = (*self.smooths.values(), *self.random_effects.values())
-        return list(dict.fromkeys([*self.columns, *(column for term in random for column in term.columns)]))
+        return list(dict.fromkeys([*self.columns, *self.random_columns]))
 
     def _ordinary(self, tokens: list[Token]) -> list[Token]:
         ordinary, smooths, grouped = split_random_terms(tokens)

@@ -35,7 +35,8 @@ class SmoothBasis:
 
     def __init__(self, x: np.ndarray, size: int, period: float | None = None, on_knots: bool = False) -> None:
         self._is_cyclic = period is not None
-        self._origin, self._unit = (0.0, period) if period else (x.min(), np.ptp(x))
+        self._origin = 0.0 if period else float(x.min())
+        self._unit = period or float(np.ptp(x))
         unit_x = (x - self._origin) / self._unit
         distinct = np.unique(unit_x)
         if self._is_cyclic:

@@ -171,8 +171,7 @@ class PartialEffect:
 def term_columns(design: Design) -> list[str]:
     """The columns that have a partial effect: all that the formula reads, outside its offsets."""
     formula = design.formula
-    random = (*formula.smooths.values(), *formula.random_effects.values())
-    only_in_offsets = formula.offset_columns - {name for term in random for name in term.columns}
+    only_in_offsets = formula.offset_columns - set(formula.random_columns)
     return [name for name in formula.all_columns if name not in only_in_offsets]
 
 
