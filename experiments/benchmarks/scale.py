@@ -36,6 +36,7 @@ JOBS = {
     "glasgow": [("glasgow_sampling", "rows")],
     "kalman": [("filtering", "rows")],
     "start": [("series", "start")],
+    "additions": [("additions", "midwest"), ("additions", "long_series")],
     "choice": [("choice", "rows")],
     "maps": [("maps", "gaussian", regions) for regions in (3000, 10_000, 30_000)],
     "counts": [

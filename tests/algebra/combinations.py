@@ -107,12 +107,13 @@ def random_table(rng):
     return frame.assign(weight=1 + frame.groupby(weighted_by).ngroup() % 3)
 
 
-def random_effect(rng, name, areal):
-    """An effect, its parameters, and its covariance."""
-    space, space_params, in_space = pick(rng, ON_GRAPH if areal else AT_POINTS)
-    time, time_params, in_time = pick(rng, IN_TIME)
-    shared = bool(rng.random() < 0.4)
-    is_slope = rng.random() < 0.2
+def random_effect(rng, name, areal, in_space=None, in_time=None, shared=None):
+    """An effect, its parameters, and its covariance. Its factors are picked from those given, if any."""
+    is_plain = in_space is not None
+    space, space_params, in_space = pick(rng, in_space or (ON_GRAPH if areal else AT_POINTS))
+    time, time_params, in_time = pick(rng, in_time or IN_TIME)
+    shared = bool(rng.random() < 0.4) if shared is None else shared
+    is_slope = rng.random() < 0.2 and not is_plain
     effect = st.Effect(K.Separable(space(), time()), shared=shared, covariates="0 + a" if is_slope else None)
     params = {f"{name}.variance": rng.uniform(0.3, 1.5)}
     params |= {f"{name}.space.{key}": value for key, value in space_params.items()}
@@ -134,6 +135,7 @@ class Combination(Case):
     areal: bool = False
     group: str | None = None
     weighted: bool = False
+    parts: dict | None = None
 
     def __post_init__(self):
         super().__post_init__()
@@ -170,6 +172,29 @@ def random_case(seed):
     frame = random_table(rng)
     areal = rng.random() < 0.5
     drawn = {name: random_effect(rng, name, areal) for name in "fgh"[: pick(rng, [0, 1, 1, 1, 2, 3])]}
+    groups = [None, None, "site", "time", "instrument", *(["copy"] * 2 if "copy" in frame else [])]
+    return combined(frame, drawn, areal=areal, group=pick(rng, groups), weighted=rng.random() < 0.3)
+
+
+def random_grid_sum(seed):
+    """A field, and some of the effects that may stand beside it on the grid solvers."""
+    rng = np.random.default_rng(seed)
+    frame = random_table(rng)
+    areal = rng.random() < 0.5
+    in_space = ON_GRAPH if areal else AT_POINTS
+    by_site = rng.random() < 0.5
+    joining = (in_space, IN_TIME[:1]) if by_site else (ANYWHERE[:1], IN_TIME)
+    extras = [joining, joining, (in_space, [CONSTANT]), (in_space, [CONSTANT]), ([CONSTANT], IN_TIME)]
+    parts = [(in_space[2:], IN_TIME[2:]), *(extra for extra in extras if rng.random() < 0.6)]
+    shared = pick(rng, [True, False, None])
+    drawn = {
+        name: random_effect(rng, name, areal, *part, shared)
+        for name, part in zip("fghijk", parts, strict=False)
+    }
+    return combined(frame, drawn, areal=areal, group=pick(rng, [None, "site" if by_site else "time"]))
+
+
+def combined(frame, drawn, **options):
     params = {"noise.variance": 0.3}
     for _, own, _ in drawn.values():
         params |= own
@@ -177,8 +202,6 @@ def random_case(seed):
     def covariance(a, b, p):
         return sum((part(a, b, p) for _, _, part in drawn.values()), tensor(np.zeros((len(a), len(b)))))
 
-    groups = [None, None, "site", "time", "instrument", *(["copy"] * 2 if "copy" in frame else [])]
     effects = {name: effect for name, (effect, _, _) in drawn.items()}
-    return Combination(
-        frame, effects, covariance, params, areal=areal, group=pick(rng, groups), weighted=rng.random() < 0.3
-    )
+    parts = {name: part for name, (_, _, part) in drawn.items()}
+    return Combination(frame, effects, covariance, params, parts=parts, **options)

@@ -14,7 +14,8 @@ from torchst.linalg import kron_logdet, kron_matmul, kron_sample, kron_solve
 from torchst.linalg.conditional import last_given_rest
 from torchst.linalg.dense import cholesky_gram, symmetric_root
 from torchst.linalg.derivatives import exact_to_order
-from torchst.linalg.grid import grid_gram
+from torchst.linalg.grid import GridCovariance
+from torchst.linalg.grid_gram import grid_gram
 from torchst.linalg.kalman import kalman_gram
 from torchst.linalg.lattice import LatticePrecision
 from torchst.linalg.low_rank import conditioning_weights
@@ -40,7 +41,7 @@ FIRST_ORDER = {
     "cholesky": lambda s: cholesky_gram(s, normal(1, 1, 2, 3)).logdet,
     "root": symmetric_root,
     "conditional": lambda s: last_given_rest(s, normal(1, 2, 3))[1],
-    "grid": lambda s: grid_gram(s, EYE, ONE, ONE, normal(1, 1, 2, 3, 3), None).inner,
+    "grid": lambda s: grid_gram(GridCovariance(s, EYE, ONE, ONE), normal(1, 1, 2, 3, 3), None).inner,
     "kalman": lambda s: kalman_gram(None, s[None], EYE[None], normal(1, 1, 3, 2)).logdet,
     "low rank": lambda s: conditioning_weights(s + EYE, normal(1, 3, 1), normal(1, 3, 1, seed=1))[0],
     "lattice solve": lambda s: LatticePrecision(5 * EYE, s, 4).solve(normal(1, 1, 4, 3)),

@@ -95,6 +95,16 @@ def is_constant(kernel: Kernel) -> bool:
     return _claims(kernel, "constant")
 
 
+def is_same_fixed(one: Kernel, other: Kernel) -> bool:
+    """Whether two kernels are known to have the same matrix, which no parameter changes."""
+    if any(all(map(claim, (one, other))) for claim in (is_independent, is_constant)):
+        return True
+    is_built_in = type(one) is type(other) and type(one).__module__.startswith("torchst.")
+    if not is_built_in or [*one.parameters(), *other.parameters()]:
+        return False
+    return one.active_dims is None and other.active_dims is None and one.settings() == other.settings()
+
+
 def has_unit_moves(kernel: Kernel) -> bool:
     """Whether a kernel in time declares that its state only ever gains innovations."""
     return is_constant(kernel) or _claims(kernel, "unit_moves")

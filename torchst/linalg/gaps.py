@@ -55,29 +55,44 @@ class Lines:
         return block
 
     def logdet_slope(
-        self, inverse: Tensor, basis: Tensor, other: Tensor, weights: Tensor, other_values: Tensor
+        self,
+        inverse: Tensor,
+        basis: Tensor,
+        other: Tensor,
+        weights: Tensor,
+        other_values: Tensor,
+        tied: tuple[Tensor, Tensor] | None = None,
     ) -> Tensor:
-        """-U' (d log det S / dA) U, shape (B, n, n).
+        """-U' (d log det S / dA) U, shape (B, ..., n, n).
 
         It divides by no difference of eigenvalues, so it holds where they repeat.
 
         Args:
             inverse: S^-1, shape (B, m, m).
             basis, other, weights: As for `block`.
-            other_values: The other factor's eigenvalues b, shape (B, T).
+            other_values: The other factor's eigenvalues b, shape (B, ..., T): a set for each term A ⊗ B.
+            tied: If S also has the directions e_k ⊗ β of the eigenbasis: the inverse's entries between the
+                cells and those, doubled, (B, m, n), and β (B, T). Only the result's symmetric part holds.
         """
         u, v = basis[:, self.positions], other[:, self.across]
+        batch, size, other_size = weights.shape
         by_column = weights.mT.contiguous()[:, None]
-        scaled = by_column * other_values[:, None, :, None]
-        slope = torch.zeros_like(basis)
+        sets = other_values.reshape(batch, -1, other_size).mT
+        scaled = by_column[..., None, :] * sets[:, None, :, :, None]
+        slope = basis.new_zeros(batch, sets.shape[2] * size, size)
         for lines, cells, real, _ in self._passes(weights):
-            by_cell = (inverse[:, cells].mT @ (v[:, cells] * real[..., None])).mul_(v[:, None])
-            by_line = by_cell.new_zeros(len(u), len(lines), u.shape[1], v.shape[2])
+            own = v[:, cells] * real[..., None]
+            by_cell = (inverse[:, cells].mT @ own).mul_(v[:, None])
+            by_line = by_cell.new_zeros(batch, len(lines), u.shape[1], other_size)
             by_line.index_add_(2, self.line_of_cell, by_cell)
-            right = (by_line.mT.flatten(1, 2) @ u).unflatten(1, (len(lines), -1)).mul_(by_column)
-            left = u[:, lines, None] * scaled
-            slope.baddbmm_(left.flatten(1, 2).mT, right.flatten(1, 2))
-        return slope
+            right = by_line.mT.flatten(1, 2) @ u
+            if tied is not None:
+                entries, profile = tied
+                right += ((own * profile[:, None, None]).mT @ entries[:, cells]).flatten(1, 2)
+            right = right.unflatten(1, (len(lines), -1)).mul_(by_column)
+            left = u[:, lines, None, None] * scaled
+            slope.baddbmm_(left.flatten(3).flatten(1, 2).mT, right.flatten(1, 2))
+        return slope.view(*other_values.shape[:-1], size, size)
 
     def _passes(self, weights: Tensor) -> list[_Pass]:
         batch, size, other_size = weights.shape

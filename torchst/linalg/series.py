@@ -9,6 +9,7 @@ Matrices are (B, d, d, n or 1, T), and vectors (B, c, d, n, T).
 """
 
 from collections.abc import Callable, Sequence
+from itertools import accumulate
 from typing import NamedTuple
 
 import torch
@@ -64,21 +65,85 @@ def own_pairs(x: Tensor, y: Tensor) -> Tensor:
     return (x * y).flatten(2).sum(2)
 
 
-def series_gram(
-    recursion: Sequence[Tensor], scales: Tensor, weights: Tensor, vectors: Tensor, pair: Pairing
-) -> tuple[Tensor, Tensor]:
-    """Each series' log det(I + a W K), shape (B, n), and the products z' (a K + W^-1)^-1 z summed over them.
+def summed_law(scaled: Sequence[Recursion], fixed: Sequence[Recursion]) -> tuple[Tensor, ...]:
+    """One state for a sum of processes: theirs in order, with the sum in place of the very first entry.
 
     Args:
-        recursion: F and Q, as in a `Recursion`.
+        scaled: The processes whose innovations each series multiplies by its scale.
+        fixed: Those that are alike in all series.
+
+    Returns:
+        F, the Q of the scaled processes, and that of the fixed ones if there are any.
+    """
+    parts = [*scaled, *fixed]
+    if len(parts) == 1:
+        return parts[0]
+    sizes = [part.moves.shape[1] for part in parts]
+    starts = [0, *accumulate(sizes)]
+    later = starts[1:-1]
+
+    def placed(matrices: Sequence[Tensor], first: int) -> Tensor:
+        """Blocks on the diagonal, and then the sum of their first rows as the first row."""
+        ends = zip(matrices, starts[first:], starts[first + 1 :], strict=False)
+        blocks = [pad(matrix, (0, 0, 0, 0) + (start, starts[-1] - end) * 2) for matrix, start, end in ends]
+        return _first_row_plus(sum(blocks[1:], blocks[0]), later)
+
+    def covariance(some: Sequence[Recursion], first: int) -> Tensor:
+        return _first_row_plus(_transposed(placed([part.innovations for part in some], first)), later)
+
+    # The first process is now the first entry less the later ones.
+    moves = placed([part.moves for part in parts], 0)
+    in_later = moves.new_tensor([entry in later for entry in range(starts[-1])])
+    moves = moves - moves[:, :, :1] * in_later[:, None, None]
+    return moves, covariance(scaled, 0), *([covariance(fixed, len(scaled))] if fixed else [])
+
+
+def process_readings(sizes: Sequence[int], weights: Tensor) -> Tensor:
+    """Weights (r, J) of processes with states of these sizes, as those (r, d) of their `summed_law` state."""
+    readings = weights.new_zeros(len(weights), sum(sizes))
+    readings[:, [0, *accumulate(sizes[:-1])]] = weights - weights[:, :1]
+    readings[:, 0] = weights[:, 0]
+    return readings
+
+
+def series_gram(
+    law: Sequence[Tensor], scales: Tensor, weights: Tensor, vectors: Tensor, pair: Pairing
+) -> tuple[Tensor, Tensor]:
+    """Each series' log det(I + W K), shape (B, n), and the products z' (K + W^-1)^-1 z summed over them.
+
+    Args:
+        law: As from `summed_law`. With the scales, it gives each series' covariance K.
         scales: a, shape (B, n).
         weights: The readings' precisions w, shape (B, n or 1, T or 1).
         vectors: z, shape (B, c, n, T).
         pair: `all_pairs` or `own_pairs`, which chooses the products.
     """
-    moves, innovations = recursion
-    covariance = innovations * scales[:, None, None, :, None]
-    # At first each step is a stretch, with one reading of the state's first entry.
+    return _merged(*_steps(law, scales, weights, vectors, pair), pair)
+
+
+def state_covariances(law: Sequence[Tensor], scales: Tensor, weights: Tensor) -> Tensor:
+    """Each state's covariance given all the readings, (B, d, d, n, T), with arguments as above.
+
+    It is the log determinant's slope in a precision on that state, which the next step holds.
+    """
+    no_vectors = scales.new_zeros(len(scales), 0, scales.shape[1], law[0].shape[-1])
+    steps, logdet, inner = _steps(law, scales, weights, no_vectors, all_pairs)
+    steps = _Stretches(*(pad(part, (0, 1)) for part in steps))
+
+    def total(hold: Tensor) -> Tensor:
+        return _merged(steps._replace(hold=hold), logdet, inner, all_pairs)[0].sum()
+
+    slope = torch.func.grad(total)(steps.hold.detach())[..., 1:]
+    return (slope + _transposed(slope)) / 2
+
+
+def _steps(
+    law: Sequence[Tensor], scales: Tensor, weights: Tensor, vectors: Tensor, pair: Pairing
+) -> tuple[_Stretches, Tensor, Tensor]:
+    """Each step as a stretch, and what the steps alone add to the log determinant and the products."""
+    moves, innovations, *fixed = law
+    covariance = sum(fixed, innovations * scales[:, None, None, :, None])
+    # A step has one reading, of the state's first entry.
     signal_to_noise = covariance[:, :1, :1] * weights[:, None, None]
     precision = weights[:, None, None] / (1 + signal_to_noise)
     gain = covariance[:, :, :1] * precision
@@ -93,6 +158,11 @@ def series_gram(
         mean=covariance[:, None, :, 0] * weighted,
         pull=first_row * weighted,
     )
+    return stretches, logdet, inner
+
+
+def _merged(stretches: _Stretches, logdet: Tensor, inner: Tensor, pair: Pairing) -> tuple[Tensor, Tensor]:
+    """The log determinant and the products, with what merging all the stretches adds to them."""
     while stretches.move.shape[-1] > 1:
         early, late = map(_Stretches._make, zip(*map(_halves, stretches), strict=True))
         inverse, determinant = _inverse_of_one_plus(_product(early.spread, late.hold))
@@ -112,6 +182,12 @@ def series_gram(
             pull=_times(_transposed(kept), surprise) + early.pull,
         )
     return logdet, inner
+
+
+def _first_row_plus(matrix: Tensor, rows: Sequence[int]) -> Tensor:
+    """The matrix with some of its rows added to the first."""
+    first = sum((matrix[:, row : row + 1] for row in rows), matrix[:, :1])
+    return torch.cat([first, matrix[:, 1:]], 1)
 
 
 def _halves(x: Tensor) -> tuple[Tensor, ...]:

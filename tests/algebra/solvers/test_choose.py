@@ -2,7 +2,7 @@ import pytest
 
 import torchst as st
 from tests import examples
-from tests.algebra import cases
+from tests.algebra import cases, sum_cases
 from torchst.algebra.solvers import choose
 
 
@@ -13,7 +13,7 @@ from torchst.algebra.solvers import choose
         ("gaps", "kronecker"),
         ("shared replicates", "kronecker"),
         ("separable at scattered points", "dense"),
-        ("additive", "dense"),
+        ("additive", "kronecker"),
         ("no effects", "diagonal"),
     ],
 )
@@ -24,8 +24,8 @@ def test_automatic_choice(name, solver):
 
 
 def test_a_solver_that_does_not_apply_says_why():
-    case = cases.additive()
-    with pytest.raises(st.SolverError, match="kronecker solver needs exactly one effect.*'dense'"):
+    case = sum_cases.sum_of("field wide", examples.table())
+    with pytest.raises(st.SolverError, match="kronecker solver needs Separable effects.*one field.*'dense'"):
         case.model.log_likelihood(case.data, case.params, solver="kronecker")
     with pytest.raises(st.SolverError, match="Did you mean 'kronecker'"):
         case.model.log_likelihood(case.data, case.params, solver="kroneker")
@@ -45,7 +45,7 @@ def test_the_choice_passes_over_a_solver_that_would_not_fit(monkeypatch):
     case = cases.additive()
     system = case.model.bind(case.data, None, "cpu").system
     candidates = [solver for solver in choose.usable(system, exact=True) if not solver.is_fragile]
-    first, second = sorted(candidates, key=lambda solver: solver.cost)
+    first, second, *_ = sorted(candidates, key=lambda solver: solver.cost)
     monkeypatch.setattr(choose, "_fits", lambda solver: solver.name != first.name)
     assert choose.choose_solver(system, None).name == second.name
 

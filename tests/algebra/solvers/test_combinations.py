@@ -4,8 +4,9 @@ import pytest
 from torch.testing import assert_close
 
 import torchst as st
-from tests.algebra.combinations import random_case
+from tests.algebra.combinations import random_case, random_grid_sum
 from tests.algebra.suite import assert_same_value_and_gradients, leaves
+from tests.algebra.textbook import conditional
 from tests.examples import tensor
 from torchst.algebra.solvers.choose import SOLVERS
 
@@ -14,8 +15,8 @@ SEEDS = range(60)
 OPTIONS = {"vecchia": {"order": 200}, "lagged": {"order": 200}}
 
 
-def accepting_solvers(case):
-    for name in SOLVERS:
+def accepting_solvers(case, names=SOLVERS):
+    for name in names:
         solver = {"name": name} | OPTIONS.get(name, {})
         try:
             case.model.log_likelihood(case.data, case.params, solver=solver)
@@ -43,3 +44,29 @@ def test_every_solver_that_accepts_a_model_agrees_with_dense_algebra(seed):
         tolerance = {"rtol": 1e-4, "atol": 1e-4} if estimated else {"rtol": 1e-8, "atol": 1e-9}
         assert_close(tensor(prediction.mean), mean, **tolerance, msg=f"The means of {solver} differ.")
         assert_close(tensor(prediction.sd) ** 2, covariance.diag(), **tolerance)
+
+
+@pytest.mark.parametrize("seed", range(24))
+def test_grid_solvers_agree_with_dense_algebra_on_sums_and_on_their_parts(seed):
+    case = random_grid_sum(seed)
+    rows = case.new_rows()
+    values = {name: tensor(value) for name, value in case.params.items()}
+    solvers = list(accepting_solvers(case, ["kronecker", "markov"]))
+    # Replicates with rows of their own can only be split if they share no effect.
+    assert len(solvers) == 2 or "copy" in case.frame
+    for solver in solvers:
+        params = leaves(case.params)
+        found = case.model.log_likelihood(case.data, params, solver=solver)
+        assert_same_value_and_gradients(found, case.log_likelihood(params), params)
+        fit = case.model.condition(case.data, case.params, solver=solver)
+        names = list(case.parts)
+        for some in (names, names[::2], names[1::2]):
+            if some:
+                cross, prior = (
+                    sum(case.parts[name](rows, other, values) for name in some)
+                    for other in (case.observed, rows)
+                )
+                mean, covariance = conditional(*case.residual_and_covariance(values), cross, prior)
+                prediction = fit.predict_effect(rows, some, draws=2)
+                assert_close(tensor(prediction.mean), mean, rtol=1e-8, atol=1e-9)
+                assert_close(tensor(prediction.sd) ** 2, covariance.diag(), rtol=1e-8, atol=1e-9)

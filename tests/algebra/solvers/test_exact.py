@@ -2,11 +2,11 @@ from dataclasses import replace
 
 import pytest
 
-from tests.algebra import areal_cases, cases, dynamic_cases, multivariate_cases, support_cases
+from tests.algebra import areal_cases, cases, dynamic_cases, multivariate_cases, sum_cases, support_cases
 from tests.algebra.case import Case
 from tests.algebra.suite import SolverSuite, cases_fixture
 from tests.examples import table
-from torchst.algebra.solvers import kalman, rotated
+from torchst.algebra.solvers import kalman, turned
 from torchst.linalg import gaps
 
 pytestmark = cases.ALLOW_BARE_KERNELS
@@ -22,12 +22,18 @@ class TestKronecker(SolverSuite):
     case = cases_fixture(cases.SEPARABLE | areal_cases.SEPARABLE)
 
 
+class TestKroneckerOnSums(SolverSuite):
+    solver = "kronecker"
+    case = cases_fixture(sum_cases.ALL)
+
+
 class TestKroneckerInManyPasses(SolverSuite):
     """Large problems sum over their gaps a few lines at a time."""
 
     solver = "kronecker"
     case = cases_fixture(
         {name: cases.SEPARABLE[name] for name in ("mostly gaps", "gaps, more sites than times")}
+        | {"all parts": sum_cases.ALL["all parts"]}
     )
 
     @pytest.fixture(autouse=True)
@@ -142,13 +148,20 @@ class TestMarkov(SolverSuite):
     )
 
 
+class TestMarkovOnSums(SolverSuite):
+    solver = "markov"
+    case = cases_fixture(sum_cases.ALL)
+
+
 class TestMarkovInManyPasses(SolverSuite):
     solver = "markov"
-    case = cases_fixture({"lattice with gaps": cases.SEPARABLE["lattice with gaps"]})
+    case = cases_fixture(
+        {"lattice with gaps": cases.SEPARABLE["lattice with gaps"], "all parts": sum_cases.ALL["all parts"]}
+    )
 
     @pytest.fixture(autouse=True)
     def _small_passes(self, monkeypatch):
-        monkeypatch.setattr(rotated, "PASS_SIZE", 300)
+        monkeypatch.setattr(turned, "PASS_SIZE", 300)
 
 
 @pytest.mark.usefixtures("large_maps")

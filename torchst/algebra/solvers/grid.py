@@ -10,8 +10,9 @@ from torch import Tensor
 
 from torchst.algebra.gaussian.kriging import Factor, Kriging
 from torchst.algebra.gaussian.noise import Noise
-from torchst.algebra.gaussian.solver import Exact, Solver, Unsupported
+from torchst.algebra.gaussian.solver import Exact, Solver
 from torchst.algebra.gaussian.system import System
+from torchst.algebra.solvers.grid_sum import GridSum, arrange
 from torchst.algebra.terms.term import Term
 from torchst.data.design.layout import Layout, occurrence
 from torchst.kernels.areal import is_spectral
@@ -67,28 +68,35 @@ class Gridded(Solver):
 
 
 class OnGrid(Gridded, Exact):
-    """An exact solver of one separable `term`: on the complete grid, S = variance * space ⊗ time + noise."""
+    """An exact solver of a sum of separable effects, which it sorts into the `parts` of a `GridSum`."""
 
     takes_noise_by = ("site", "time")
 
     def __init__(self, system: System) -> None:
-        if len(system.terms) != 1 or not (system.terms[0].separable and system.terms[0].plain):
-            raise Unsupported("exactly one effect, with a Separable kernel and no other options")
         super().__init__(system)
-        (self.term,) = system.terms
+        self.parts = arrange(system, self.grid, self.joins_noise)
+
+    def joins_noise(self, term: Term) -> bool:
+        """Whether an effect that is `IID` on one axis can be added to the noise."""
+        return True
 
     @property
     def spatial_cost(self) -> float:
         """The flops of decomposing the space factor, which a graph kernel must first multiply out."""
-        return (12 if is_spectral(self.term.kernel.space) else 8) * self.shape[0] ** 3
+        on_graphs = sum(is_spectral(term.kernel.space) for term in self.system.terms)
+        return (8 + 4 * on_graphs) * self.shape[0] ** 3
 
     def kriging(self, terms: Sequence[Term], rows: Layout) -> Kriging:
-        """The law of the one effect at other rows."""
-        return _GridKriging(self, rows)
+        """The law of the sum of some effects at other rows."""
+        return _GridKriging(self, terms, rows)
+
+    def in_use(self, term: Term) -> Term:
+        """The term in the form whose products and draws suit this solver."""
+        return term
 
     @abstractmethod
-    def explained(self, factor: Factor, rows: Layout) -> Tensor:
-        """How much the data lower the effect's variance at M rows of their own replicate, (B, M)."""
+    def explained(self, factor: Factor, wanted: GridSum, rows: Layout) -> Tensor:
+        """How much the data lower the `wanted` effects' variance at M rows of their replicate, (B, M)."""
 
     def noise(self, values: Values) -> Tensor:
         """The noise variance on the grid: (B, n, 1), (B, 1, T) or (B, 1, 1)."""
@@ -108,12 +116,18 @@ class OnGrid(Gridded, Exact):
 class _GridKriging(Kriging):
     """Variances with no solve for each row."""
 
-    def __init__(self, solver: OnGrid, rows: Layout) -> None:
-        super().__init__(replace(solver.system, terms=(solver.term,)), [solver.term], rows.compact())
+    def __init__(self, solver: OnGrid, terms: Sequence[Term], rows: Layout) -> None:
+        system = replace(solver.system, terms=tuple(map(solver.in_use, solver.system.terms)))
+        super().__init__(system, list(map(solver.in_use, terms)), rows.compact())
         self._solver = solver
 
     def variance(self, factor: Factor) -> Tensor:
-        explained = self._solver.explained(factor, self.rows)
-        # The data tell nothing of another replicate, unless it shares the effect.
-        informed = (self.rows.replicate == self.system.layout.replicate[0]) | self._solver.term.shared
-        return self.prior_variance(factor.values) - explained * informed
+        variance = self.prior_variance(factor.values).clone()
+        # The data tell of another replicate only through the effects that it shares.
+        is_fitted = self.rows.replicate == self.system.layout.replicate[0]
+        shared = [term for term in self.terms if term.shared]
+        for members, terms in ((is_fitted, self.terms), (~is_fitted, shared)):
+            if terms and members.any():
+                rows = self.rows.take(members.nonzero()[:, 0]).compact()
+                variance[:, members] -= self._solver.explained(factor, self._solver.parts.only(terms), rows)
+        return variance

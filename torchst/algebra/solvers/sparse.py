@@ -16,14 +16,20 @@ from torch import Tensor
 
 from torchst.algebra.gaussian.solver import Unsupported
 from torchst.algebra.gaussian.system import System
-from torchst.algebra.solvers.rotated import PASS_SIZE, Lines, Rotated
+from torchst.algebra.solvers.grid_sum import GridSum
+from torchst.algebra.solvers.rotated import Rotated
+from torchst.algebra.solvers.turned import PASS_SIZE, Lines, Turned
 from torchst.algebra.terms.graph import GraphTerm, has_precision
+from torchst.algebra.terms.term import Term
 from torchst.data.design.layout import Layout
 from torchst.kernels.forms import PrecisionForm, precision_forms
 from torchst.linalg.dissection import Dissection
-from torchst.linalg.series import Pairing
+from torchst.linalg.series import Pairing, all_pairs
 from torchst.linalg.sparse import SparseCholesky
 from torchst.parameters.parameter import Values, scoped
+
+# As in `Lines`.
+_BULK = 4
 
 
 class Sparse(Rotated):
@@ -34,34 +40,55 @@ class Sparse(Rotated):
 
     name = "sparse"
     turned = "time"
-    bulk = 4
 
     def __init__(self, system: System) -> None:
+        if len(system.terms) != 1 or not (system.terms[0].separable and system.terms[0].plain):
+            raise Unsupported("exactly one effect, with a Separable kernel and no other options")
         super().__init__(system)
+        (self.term,) = system.terms
         self._form = self._form_at(self.grid.positions)
         self._plan = Dissection(self._form.size, self._form.edges.cpu().numpy(), self.grid.device)
-        if has_precision(self.term.kernel):
-            self.term = GraphTerm(self.term.name, self.term.kernel, self.term.shared, self.term.gain)
         n = self._form.size
         t = self.shape[1]
         vectors = 2 + self.missing
         plan = self._plan
         map_cost = 4 * plan.flops + 800 * plan.memory + n * vectors * (8000 + 12 * vectors + 6 * t)
         self.cost = 12 * t**3 + (t + 1) * map_cost + 2e8
-        together = max(1, min(t, PASS_SIZE // (self.bulk * n * vectors)))
+        together = max(1, min(t, PASS_SIZE // (_BULK * n * vectors)))
         self.memory = 8 * t**2 + n * vectors * (6 * t + 100 * together) + 4 * (together + 1) * plan.memory
 
     def lines(self) -> Callable[[Values], Lines]:
         """Maps over the grid's sites."""
         return self._maps(self._form, self._plan, self._form.nodes)
 
-    def longer_lines(self, rows: Layout) -> tuple[Callable[[Values], Lines], Tensor, Tensor]:
-        """Maps over all the regions, with the regions of the grid's sites (n,) and of the rows (M,)."""
+    def in_use(self, term: Term) -> Term:
+        """A term that needs no dense matrix over the regions, if its kernel is built in."""
+        return (
+            GraphTerm(term.name, term.kernel, term.shared, term.gain) if has_precision(term.kernel) else term
+        )
+
+    def explained_on_lines(self, grid: Turned, values: Values, wanted: GridSum, rows: Layout) -> Tensor:
+        """A variance on a map is the slope of its log determinant in a reading's precision."""
         form = self._form_at(torch.cat([self.grid.positions, rows.positions]))
         is_same = form.size == self._form.size and form.edges.equal(self._form.edges)
         plan = self._plan if is_same else Dissection(form.size, form.edges.cpu().numpy(), rows.device)
-        fitted, wanted = form.nodes.split([len(self.grid.positions), len(rows.positions)])
-        return self._maps(form, plan, torch.arange(form.size, device=rows.device)), fitted, wanted[rows.site]
+        fitted, asked = form.nodes.split([len(self.grid.positions), len(rows.positions)])
+        maps = self._maps(form, plan, torch.arange(form.size, device=rows.device))(values)
+        weights = grid.weights.new_zeros(len(grid.weights), 1, form.size)
+        weights.index_add_(2, fitted, grid.weights.expand(-1, -1, len(fitted)))
+
+        def logdet(precisions: Tensor, scales: Tensor) -> Tensor:
+            no_vectors = precisions[:, None][:, :0]
+            return maps.gram(maps.law, scales, precisions, no_vectors, all_pairs)[0].sum()
+
+        variances = torch.func.grad(logdet)
+        by_map = []
+        for scales, part in grid.passes(weights[:, None].expand(-1, -1, self.shape[1], -1)):
+            precisions = part[:, 0].detach()
+            by_map.append(variances(0 * precisions, scales) - variances(precisions.clone(), scales))
+        cross = self.parts.field.factor("time", rows, self.grid)(values)
+        loadings = cross @ grid.turn * grid.inverse_eigenvalues[:, None]
+        return (loadings.square() @ torch.cat(by_map, 1)[..., asked])[:, rows.time, rows.site]
 
     def _form_at(self, positions: Tensor) -> PrecisionForm:
         forms = precision_forms(self.term.kernel.space, positions)
@@ -94,6 +121,6 @@ class Sparse(Rotated):
             entries = form.entries(scoped(values, self.term.space_scope))
             diagonal, off = (part.expand(batch, -1) for part in entries)
             prior_logdet = SparseCholesky(plan.levels, diagonal, off).logdet
-            return Lines((diagonal, off, prior_logdet), gram, len(region))
+            return Lines((diagonal, off, prior_logdet), gram, _BULK)
 
         return evaluate

@@ -31,7 +31,7 @@ class SeriesTerm(Term):
 
     def sampler(self, rows: Layout) -> Sampler:
         """Draws (B, S, N) from the prior: independent series, mixed by the root of the space factor."""
-        rows = rows.compact()
+        rows = self._collapsed(rows)
         copies, copy = self._copies(rows.replicate)
         recursion = self.series(rows.times)
         space = self.factor("space", rows.positions, rows.positions)

@@ -8,7 +8,7 @@ A^1/2 Z C^1/2' for white noise Z.
 """
 
 from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 
 import torch
 from gpytorch.kernels import Kernel
@@ -20,7 +20,7 @@ from torchst.algebra.terms.propagation import Propagation
 from torchst.algebra.terms.sparse_process import SparseProcess, sparse_processes
 from torchst.data.design.layout import Layout
 from torchst.kernels.evaluate import Evaluator, factors, prepare, space_scope
-from torchst.kernels.forms import is_independent, is_markov
+from torchst.kernels.forms import is_constant, is_independent, is_markov
 from torchst.linalg.dense import matrix_root, standard_normal
 from torchst.linalg.gaps import sandwich
 from torchst.parameters.parameter import Values, scoped
@@ -171,7 +171,7 @@ class Term:
 
     def product(self, a: Layout, b: Layout) -> Product:
         """Multiplies vectors (B, c, M) over the rows b by the covariance, giving (B, c, N) over a."""
-        a, b = a.compact(), b.compact()
+        a, b = self._collapsed(a), self._collapsed(b)
         copies, copy = self._copies(torch.cat([a.replicate, b.replicate]))
         width, cell, apply = self._cell_product(a, b, copy[: len(a)])
         slot = copy[len(a) :] * width + cell
@@ -185,7 +185,7 @@ class Term:
 
     def sampler(self, rows: Layout) -> Sampler:
         """Draws (B, S, N) of the effect from its prior."""
-        rows = rows.compact()
+        rows = self._collapsed(rows)
         copies, copy = self._copies(rows.replicate)
         if self.separable:
             space, time = self.grid_factors(rows, rows)
@@ -219,6 +219,14 @@ class Term:
         rows = rows.compact()
         sides = [len(rows.positions), len(rows.times)] if self.separable else [len(rows.cells()[0])]
         return torch.tensor(sides, device="cpu")
+
+    def _collapsed(self, rows: Layout) -> Layout:
+        """The rows, compact, and moved to one site or one time if the effect is the same at all."""
+        if self.separable and self.plain and is_constant(self.kernel.space):
+            rows = replace(rows, site=torch.zeros_like(rows.site))
+        if self.separable and self.plain and is_constant(self.kernel.time):
+            rows = replace(rows, time=torch.zeros_like(rows.time))
+        return rows.compact()
 
     def _copies(self, replicate: Tensor) -> tuple[int, Tensor]:
         """The number of independent copies of the effect, and each row's copy."""
