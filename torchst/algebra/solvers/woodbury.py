@@ -6,6 +6,9 @@ precision P = I + U S_0^-1 U' and the mean P^-1 U S_0^-1 x. Then
     log det S = log det S_0 + log det P,    S^-1 = S_0^-1 - S_0^-1 U' P^-1 U S_0^-1.
 
 So the solver only sees r more vectors. Given the weights u, it predicts the other effects from x - U' u.
+
+An intercept for each site or time has a high rank, but is also a separable effect. Where the solver is
+quicker with it in that form, the likelihood uses it.
 """
 
 from collections.abc import Callable, Sequence
@@ -20,7 +23,7 @@ from torchst.algebra.gaussian.kriging import Factor, Kriging
 from torchst.algebra.gaussian.low_rank_basis import LowRankBasis
 from torchst.algebra.gaussian.low_rank_smoother import LowRankSmoothed
 from torchst.algebra.gaussian.smoother import Smoothed, Smoother
-from torchst.algebra.gaussian.solver import GramEvaluator, Solver
+from torchst.algebra.gaussian.solver import GramEvaluator, Solver, Unsupported
 from torchst.algebra.gaussian.system import System
 from torchst.algebra.terms.low_rank import LowRankTerm
 from torchst.algebra.terms.term import Term
@@ -48,7 +51,7 @@ class Woodbury(Solver):
     Args:
         system: All the terms.
         added: Those of low rank that the other solver does not get.
-        build: Makes the solver of the rest. It may raise `Unsupported`.
+        build: Makes a solver of that kind for a system. It may raise `Unsupported`.
     """
 
     takes_any_curvature = True  # The other solver decides.
@@ -67,18 +70,20 @@ class Woodbury(Solver):
         rank = self.basis.rank
         self._entries = rank * len(system.layout)
         self._own_cost = self._entries * (_FLOPS_BY_ENTRY + 6 * rank) + 3 * rank**3
+        self._shortcut = self._with_separable_intercepts(build)
 
     @property
     def least_cost(self) -> float:
-        return self.others.least_cost + self._own_cost
+        return self._shortcut.cost if self._shortcut else self.others.least_cost + self._own_cost
 
     @cached_property
     def cost(self) -> float:  # type: ignore[override]
-        return self.others.cost + self._own_cost
+        return self._shortcut.cost if self._shortcut else self.others.cost + self._own_cost
 
     @cached_property
     def memory(self) -> float:  # type: ignore[override]
-        return self.others.memory + 10 * self._entries + 10 * self.basis.rank**2
+        own = self.others.memory + 10 * self._entries + 10 * self.basis.rank**2
+        return max(own, self._shortcut.memory) if self._shortcut else own
 
     @property
     def options(self) -> dict[str, Any]:
@@ -89,7 +94,7 @@ class Woodbury(Solver):
         return self.others.report
 
     def gram(self, vectors: Tensor) -> GramEvaluator:
-        return self._gram(self.others.gram, vectors)
+        return self._shortcut.gram(vectors) if self._shortcut else self._gram(self.others.gram, vectors)
 
     def pilot_gram(self, vectors: Tensor) -> GramEvaluator:
         return self._gram(self.others.pilot_gram, vectors)
@@ -107,6 +112,22 @@ class Woodbury(Solver):
 
     def kriging(self, terms: Sequence[Term], rows: Layout) -> Kriging:
         return _WoodburyKriging(self, terms, rows)
+
+    def _with_separable_intercepts(self, build: Callable[[System], Solver]) -> Solver | None:
+        """The solver with intercepts by site or time as separable effects, if that costs less."""
+        system = self.system
+        if system.noise.is_working or not self.exact:
+            return None
+        swapped = {term.name: term.as_separable(system.layout) for term in self.basis.terms}
+        separable = {name for name, term in swapped.items() if not term.low_rank}
+        if not separable:
+            return None
+        terms = tuple(swapped.get(term.name, term) for term in system.terms)
+        try:
+            found = build(System(terms, _without(system.layout, separable), system.noise))
+        except Unsupported:
+            return None
+        return found if found.cost < self.others.least_cost + self._own_cost else None
 
     def _gram(self, gram_of: Callable[[Tensor], GramEvaluator], vectors: Tensor) -> GramEvaluator:
         rank, copies = self.basis.rank, vectors.shape[1]

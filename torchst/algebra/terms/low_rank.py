@@ -17,7 +17,8 @@ from torchst.algebra.terms.factor_precision import White
 from torchst.algebra.terms.mixing import Mixing
 from torchst.algebra.terms.sparse_process import SparseProcess
 from torchst.algebra.terms.term import Product, Sampler, Term
-from torchst.data.design.layout import Layout
+from torchst.data.design.layout import Layout, distinct_rows
+from torchst.kernels import IID, Constant, Separable
 from torchst.kernels.evaluate import Evaluator
 from torchst.linalg.dense import standard_normal
 from torchst.parameters.parameter import Values
@@ -68,6 +69,18 @@ class LowRankTerm(Term):
         """The basis functions of the first G groups, (G p, M). They are zero in the rows of any other."""
         is_member = self.groups(rows) == torch.arange(group_count, device=rows.device)[:, None]
         return (is_member[:, None] * self.mixing.weights(rows).mT).flatten(0, 1)
+
+    def as_separable(self, rows: Layout) -> Term:
+        """A plain effect with the same covariance at these rows, if the groups are their sites or times."""
+        if self.mixing.size > 1 or not self.mixing.correlated or (self.mixing.weights(rows) != 1).any():
+            return self
+        group = self.groups(rows)
+        position = distinct_rows(rows.positions)[1][rows.site]
+        for line, factors in ((position, (IID, Constant)), (rows.time, (Constant, IID))):
+            pairs = distinct_rows(torch.stack([group, line], dim=1))[0]
+            if len(pairs) == len(group.unique()) == len(line.unique()):
+                return Term(self.name, Separable(*(factor() for factor in factors)), shared=True)
+        return self
 
     def precision(self, rows: Layout) -> list[SparseProcess]:
         """The weights of the rows' groups, as independent unknowns."""
