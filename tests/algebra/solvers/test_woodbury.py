@@ -89,3 +89,14 @@ def test_the_choice_stays_fast():
     assert added.name in ("kronecker", "markov")
     assert added.cost < 5 * plain.cost
     assert st.Model("z ~ s(a) + (1 | pair)").bind(data, None, "cpu").solver_name == "precision"
+
+
+def test_intercepts_by_site_and_time_are_separable_effects():
+    """A factor with as many levels, but across the grid, is not."""
+    frame = examples.table(60, 60).assign(g=lambda rows: (rows.index // 60 + rows.t) % 60)
+    data = st.Data(frame, **examples.ROLES)
+    by_site, by_time, across = (
+        examples.model(f"z ~ (1 | {column})").bind(data, "kronecker", "cpu").solver.cost
+        for column in ("site", "t", "g")
+    )
+    assert max(by_site, by_time) < across / 5
