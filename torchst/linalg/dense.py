@@ -27,6 +27,11 @@ def over_copies(inner: Tensor, copies: int) -> Tensor:
     return blocks.diagonal(dim1=1, dim2=3).sum(-1)
 
 
+def block_diagonal(batch: int, *blocks: Tensor) -> Tensor:
+    """Matrices (B or 1, T, k_i, k_i) along one diagonal, shape (B, T, k, k)."""
+    return _BlockDiagonal.apply(batch, *blocks)
+
+
 def standard_normal(shape: Sequence[int], like: Tensor, generator: torch.Generator | None) -> Tensor:
     """N(0, 1) draws with the dtype and device of `like`."""
     return torch.randn(tuple(shape), dtype=like.dtype, device=like.device, generator=generator)
@@ -132,3 +137,23 @@ class _SymmetricRoot(torch.autograd.Function):
         null = sums <= 10 * torch.finfo(roots.dtype).eps ** 0.5 * roots[..., -1:, None]
         rotated = (basis.mT @ upstream @ basis / sums).masked_fill(null, 0)
         return basis @ (rotated + rotated.mT) @ basis.mT / 2, None
+
+
+class _BlockDiagonal(torch.autograd.Function):
+    """Assigning to slices would copy the whole gradient for each."""
+
+    @staticmethod
+    def forward(ctx: Any, batch: int, *blocks: Tensor) -> Tensor:
+        sizes = ctx.sizes = [block.shape[-1] for block in blocks]
+        whole = blocks[0].new_zeros(batch, blocks[0].shape[1], sum(sizes), sum(sizes))
+        for view, block in zip(_diagonal_blocks(whole, sizes), blocks, strict=True):
+            view.copy_(block)
+        return whole
+
+    @staticmethod
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
+        return None, *_diagonal_blocks(upstream, ctx.sizes)
+
+
+def _diagonal_blocks(whole: Tensor, sizes: list[int]) -> list[Tensor]:
+    return [rows.split(sizes, dim=-1)[index] for index, rows in enumerate(whole.split(sizes, dim=-2))]

@@ -212,11 +212,21 @@ def _transposed(matrix: Tensor) -> Tensor:
 
 
 def _product(a: Tensor, b: Tensor) -> Tensor:
-    return a * b if a.shape[1] == 1 else (a[:, :, :, None] * b[:, None]).sum(2)
+    return a * b if a.shape[1] == 1 else _sum_of_products(a.split(1, 2), b.split(1, 1))
 
 
 def _times(matrix: Tensor, vectors: Tensor) -> Tensor:
-    return matrix * vectors if matrix.shape[1] == 1 else (matrix[:, None] * vectors[:, :, None]).sum(3)
+    if matrix.shape[1] == 1:
+        return matrix * vectors
+    return _sum_of_products(matrix[:, None].unbind(3), vectors.split(1, 2))
+
+
+def _sum_of_products(left: Sequence[Tensor], right: Sequence[Tensor]) -> Tensor:
+    """Term by term, which is quicker than forming all the products and adding them up."""
+    total = left[0] * right[0]
+    for x, y in zip(left[1:], right[1:], strict=True):
+        total = torch.addcmul(total, x, y)
+    return total
 
 
 def _inverse_of_one_plus(matrix: Tensor) -> tuple[Tensor, Tensor]:

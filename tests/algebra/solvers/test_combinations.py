@@ -51,9 +51,9 @@ def test_grid_solvers_agree_with_dense_algebra_on_sums_and_on_their_parts(seed):
     case = random_grid_sum(seed)
     rows = case.new_rows()
     values = {name: tensor(value) for name, value in case.params.items()}
-    solvers = list(accepting_solvers(case, ["kronecker", "markov"]))
+    solvers = list(accepting_solvers(case, ["kronecker", "markov", "kalman"]))
     # Replicates with rows of their own can only be split if they share no effect.
-    assert len(solvers) == 2 or "copy" in case.frame
+    assert solvers[:2] == [{"name": "kronecker"}, {"name": "markov"}] or "copy" in case.frame
     for solver in solvers:
         params = leaves(case.params)
         found = case.model.log_likelihood(case.data, params, solver=solver)

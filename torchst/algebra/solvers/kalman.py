@@ -10,7 +10,7 @@ The rows enter only through F'W F, F'W z and z'W z for each period. This file bu
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
@@ -18,20 +18,24 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchst.algebra.gaussian.kriging import Factor
+from torchst.algebra.gaussian.kriging import Factor, Kriging
 from torchst.algebra.gaussian.noise import Noise
 from torchst.algebra.gaussian.solver import Exact, GramEvaluator, Unsupported
 from torchst.algebra.gaussian.system import System
 from torchst.algebra.terms.dynamic import DynamicTerm, as_dynamic
-from torchst.data.design.layout import padded_groups
+from torchst.algebra.terms.series import in_series, reaches
+from torchst.algebra.terms.term import Term
+from torchst.data.design.layout import Layout, padded_groups
 from torchst.kernels.forms import has_unit_moves
 from torchst.linalg import kalman
-from torchst.linalg.dense import Gram, over_copies
+from torchst.linalg.dense import Gram, block_diagonal, over_copies
 from torchst.linalg.doubling import invariant_gram
 from torchst.parameters.parameter import Values
 
 # With fewer periods, the plain loop is as fast.
 _LEAST_DOUBLED = 30
+# A state that new places would lengthen by more is dearer than a solve for each new row.
+_MOST_GROWTH = 1.5
 
 
 class _Part(NamedTuple):
@@ -75,10 +79,11 @@ class Kalman(Exact):
         self._steps = steps
         self._layout = replace(layout, times=steps, time=torch.searchsorted(steps, layout.times)[layout.time])
         self._invariant = self._repeats()
-        size = 0
+        self.sizes = []
         for term in self._terms:
             positions = term.places(layout.positions)[0] if term.knots is None else term.knots
-            size += len(positions) * term.mixing.size
+            self.sizes.append(len(positions) * term.mixing.size)
+        size = sum(self.sizes)
         widest = int(layout.time.bincount().max())
         if self._invariant:
             self.cost = math.log2(len(steps)) * (100 * size**3 + 5e7) + len(steps) * size * (100 * size + 2e4)
@@ -125,6 +130,27 @@ class Kalman(Exact):
             return solved[:, self._real][:, restore].mT
 
         return Factor(values, solve)
+
+    def kriging(self, terms: Sequence[Term], rows: Layout) -> Kriging:
+        """For separable effects with no other options, a law whose cost is linear in the times."""
+        times = torch.cat([self._steps, rows.times]).unique()
+        is_replicated = self.system.layout.replicate.any() or rows.replicate.any()
+        if is_replicated or not all(term.plain and reaches(term, times) for term in self.system.terms):
+            return super().kriging(terms, rows)
+        return _SmoothedKriging(self, terms, rows)
+
+    def variances(self, values: Values, names: Collection[str]) -> Tensor:
+        """The posterior variance (B, N) of the named effects' sum at each row."""
+        transition, innovation, design, noise = self.matrices(values)
+        precision = (design * (self._real / noise)[..., None]).mT @ design
+        gains = kalman.filter_covariances(transition, innovation, precision)
+        by_term = zip(self._terms, design.split(self.sizes, -1), strict=True)
+        wanted = torch.cat([own * (term.name in names) for term, own in by_term], -1)
+        backwards = zip(
+            kalman.smooth_covariances(transition, gains, precision), wanted.unbind(1)[::-1], strict=True
+        )
+        found = [(reading @ covariance * reading).sum(2) for (covariance, _), reading in backwards]
+        return torch.stack(found[::-1], 1)[:, self._real][:, self._rows[self._real].argsort()]
 
     def _repeats(self) -> bool:
         """Whether every period after the first has the same system and the same rows."""
@@ -197,8 +223,8 @@ class Kalman(Exact):
             transition = joined([part.transition for part in parts])
         else:
             dense = (move if move.dim() == 4 else move.diag_embed() for move, *_ in parts)
-            transition = _BlockDiagonal.apply(batch, *dense)
-        return transition, _BlockDiagonal.apply(batch, *(part.innovation for part in parts)), design, noise
+            transition = block_diagonal(batch, *dense)
+        return transition, block_diagonal(batch, *(part.innovation for part in parts)), design, noise
 
     @cached_property
     def _rows(self) -> Tensor:
@@ -251,7 +277,7 @@ class Kalman(Exact):
             move = moves(values)
             innovation = innovations(values).dense()
             if move.diagonal is None:
-                transition = _BlockDiagonal.apply(len(innovation), *[move.dense(len(positions))] * components)
+                transition = block_diagonal(len(innovation), *[move.dense(len(positions))] * components)
             else:
                 transition = move.diagonal.expand(-1, -1, len(positions)).repeat(1, 1, components)
             if project is None:
@@ -263,24 +289,23 @@ class Kalman(Exact):
         return evaluate
 
 
-class _BlockDiagonal(torch.autograd.Function):
-    """Matrices (B or 1, T, k_i, k_i) along one diagonal.
+class _SmoothedKriging(Kriging):
+    """The new rows join the filter as readings of no weight, unless they would lengthen its state by much."""
 
-    Assigning to slices would copy the whole gradient for each.
-    """
+    def __init__(self, solver: Kalman, terms: Sequence[Term], rows: Layout) -> None:
+        system = replace(solver.system, terms=tuple(map(in_series, solver.system.terms)))
+        super().__init__(system, list(map(in_series, terms)), rows)
+        self._solver = solver
 
-    @staticmethod
-    def forward(ctx: torch.autograd.function.FunctionCtx, batch: int, *blocks: Tensor) -> Tensor:
-        sizes = ctx.sizes = [block.shape[-1] for block in blocks]  # type: ignore[attr-defined]
-        whole = blocks[0].new_zeros(batch, blocks[0].shape[1], sum(sizes), sum(sizes))
-        for view, block in zip(_diagonal_blocks(whole, sizes), blocks, strict=True):
-            view.copy_(block)
-        return whole
-
-    @staticmethod
-    def backward(ctx: torch.autograd.function.FunctionCtx, upstream: Tensor) -> tuple[Tensor | None, ...]:
-        return None, *_diagonal_blocks(upstream, ctx.sizes)  # type: ignore[attr-defined]
-
-
-def _diagonal_blocks(whole: Tensor, sizes: list[int]) -> list[Tensor]:
-    return [rows.split(sizes, dim=-1)[index] for index, rows in enumerate(whole.split(sizes, dim=-2))]
+    def variance(self, factor: Factor) -> Tensor:
+        noise, count = self.system.noise, len(self.system.layout)
+        row = self._joined.row_numbers
+        extended = noise.take(row.clamp_max(count - 1))
+        weight = (row < count) * (
+            self.rows.times.new_ones(()) if extended.weight is None else extended.weight
+        )
+        extended = replace(extended, varies_by="row", weight=weight)
+        longer = Kalman(System(self._solver.system.terms, self._joined, extended))
+        if sum(longer.sizes) > _MOST_GROWTH * sum(self._solver.sizes):
+            return super().variance(factor)
+        return longer.variances(factor.values, {term.name for term in self.terms})[:, count:]

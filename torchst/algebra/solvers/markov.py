@@ -18,10 +18,10 @@ from torchst.algebra.gaussian.system import System
 from torchst.algebra.solvers.grid_sum import GridSum
 from torchst.algebra.solvers.rotated import Rotated
 from torchst.algebra.solvers.turned import PASS_SIZE, Lines, Turned
-from torchst.algebra.terms.series import SeriesTerm
+from torchst.algebra.terms.series import in_series, reaches
 from torchst.algebra.terms.term import Term
 from torchst.data.design.layout import Layout
-from torchst.kernels.forms import is_constant, is_independent, state_size, state_space
+from torchst.kernels.forms import is_constant, is_independent, state_size
 from torchst.linalg.series import Recursion, process_readings, series_gram, state_covariances, summed_law
 from torchst.parameters.parameter import Values
 
@@ -66,7 +66,7 @@ class Markov(Rotated):
         """A term that needs no matrix in time, if it is not a trend that all sites share."""
         if any(term.name == trend.name for trend in self.parts.by_time.terms):
             return term
-        return _in_series(term)
+        return in_series(term)
 
     def lines(self) -> Callable[[Values], Lines]:
         """Series at the grid's times."""
@@ -75,9 +75,7 @@ class Markov(Rotated):
     def kriging(self, terms: Sequence[Term], rows: Layout) -> Kriging:
         """The law of some effects at other rows, by their recursions if those reach the rows' times."""
         times = torch.cat([self.grid.times, rows.times]).unique()
-        forms = [state_space(term.kernel.time, times) for term in self._scaled + self._local]
-        # Between whole times, a negative rho has no recursion. The priors do not tell whether one will come.
-        if not all(form and form.always_valid for form in forms):
+        if not all(reaches(term, times) for term in self._scaled + self._local):
             return Kriging(self.system, terms, rows)
         return super().kriging(terms, rows)
 
@@ -151,7 +149,7 @@ class Markov(Rotated):
 
     def _series(self, times: Tensor) -> Callable[[Values], Lines]:
         if len(self._scaled) == 1:  # Its variance is among the series' scales.
-            scaled = [_in_series(self._scaled[0]).series(times)]
+            scaled = [in_series(self._scaled[0]).series(times)]
         else:
             scaled = [_recursion(term, times) for term in self._scaled]
         local = [_recursion(term, times) for term in self._local]
@@ -164,13 +162,9 @@ class Markov(Rotated):
         return evaluate
 
 
-def _in_series(term: Term) -> SeriesTerm:
-    return SeriesTerm(term.name, term.kernel, term.shared, term.gain)
-
-
 def _recursion(term: Term, times: Tensor) -> Callable[[Values], Recursion]:
     """That of the term's variance times its factor in time."""
-    series = _in_series(term).series(times)
+    series = in_series(term).series(times)
 
     def evaluate(values: Values) -> Recursion:
         moves, innovations = series(values)

@@ -67,3 +67,17 @@ class SeriesTerm(Term):
             return grids.unflatten(1, sums.shape[1:3])[:, :, copy, a.site, a.time]
 
         return len(b.positions) * len(times), b.site * len(times) + given[b.time], multiply
+
+
+def in_series(term: Term) -> SeriesTerm:
+    """A separable term with no other options, by the state-space form of its time factor."""
+    return SeriesTerm(term.name, term.kernel, term.shared, term.gain)
+
+
+def reaches(term: Term, times: Tensor) -> bool:
+    """Whether the term's time factor has a recursion at sorted times (T,), whatever its parameters.
+
+    Between whole times a negative rho has none, and the priors do not tell whether one will come.
+    """
+    form = state_space(term.kernel.time, times)
+    return form is not None and form.always_valid
