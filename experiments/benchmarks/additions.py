@@ -67,7 +67,7 @@ def midwest(device: str) -> Iterator[Row]:
 
 def long_series(device: str) -> Iterator[Row]:
     """Predictions are a week's forecast at every site."""
-    data = grid(40, 3000)
-    rows = data.frame[data.frame.t < 7].assign(t=lambda f: f.t + 3000)
+    data = grid(40, 2000)
+    rows = data.frame[data.frame.t < 7].assign(t=lambda f: f.t + 2000)
     models = {name: st.Model("z ~ 1", effects(1 + step)) for step, name in enumerate(ADDITIONS)}
-    yield from walk("40 sites x 3,000 days", models, data, rows, 3, device)
+    yield from walk("40 sites x 2,000 days", models, data, rows, 2, device)
