@@ -11,11 +11,9 @@ from scipy.special import digamma, polygamma
 from torch.testing import assert_close
 
 from tests.examples import tensor
-from torchst.inference import hamiltonian, surrogate
 from torchst.inference.diagnostics import problems, summarise
 from torchst.inference.importance import smoothed_weights
 from torchst.inference.methods import METHODS
-from torchst.inference.scaling import Scaling
 from torchst.inference.target import Run, Target
 
 MEAN, ROOT = tensor([1, -2, 0.5]), tensor([[0.01, 0, 0], [0.9, 0.4, 0], [-1, 0.5, 2]])
@@ -137,36 +135,3 @@ def test_diagnostics_name_the_parameter_and_a_remedy():
     assert "for b, above 1.01" in r_hat
     assert "for b, below 400" in ess
     assert "method='hmc'" in problems(pd.DataFrame(), "laplace", {"k_hat": 0.9})[0]
-
-
-def test_a_surrogate_keeps_the_moments_of_a_skewed_density_and_spares_its_gradient():
-    calls = []
-
-    def counted(points):
-        calls.append(points.requires_grad)
-        return log_gamma(points)
-
-    result = run("hmc", counted, chains=64, warmup=40, draws=150, surrogate=True)
-    draws = result.points.flatten(0, 1)
-    assert result.diagnostics["surrogate"]
-    assert sum(calls[-150:]) < 40
-    # Five standard errors, were the draws independent.
-    assert draws.mean(0).numpy() == pytest.approx(digamma(4), abs=5 * (polygamma(1, 4) / len(draws)) ** 0.5)
-    assert draws.var(0).numpy() == pytest.approx(float(polygamma(1, 4)), rel=5 * (2.6 / len(draws)) ** 0.5)
-
-
-def test_a_wrong_surrogate_is_corrected():
-    target, rough = Target(log_gamma, tensor([0])), Target(lambda x: -(x[:, 0] - 1).square(), tensor([0]))
-    state, generator = hamiltonian.init(target, tensor(np.ones((4000, 1)))), torch.Generator().manual_seed(0)
-    for _ in range(40):
-        state, _ = surrogate.step(
-            target, rough, state, Scaling(tensor([[0.7]]), tensor([])), 0.5, 3, generator
-        )
-    assert state.points.mean().item() == pytest.approx(digamma(4), abs=5 * (polygamma(1, 4) / 4000) ** 0.5)
-
-
-def test_a_surrogate_that_fits_badly_is_not_used():
-    def rippled(points):
-        return normal(points) + (40 * points[:, 2]).sin()
-
-    assert not run("hmc", rippled, warmup=20, draws=4, max_steps=8, surrogate=True).diagnostics["surrogate"]

@@ -15,15 +15,24 @@ from torchst.inference.checkpoint import Journal
 from torchst.inference.hamiltonian import State, Transition
 from torchst.inference.mode import dispersed_starts, sampler_start
 from torchst.inference.scaling import Scaling
+from torchst.inference.scouting import MOST_COORDINATES, scout
 from torchst.inference.surrogate import Surrogate
 from torchst.inference.target import Run, Target
 
 # Long paths are wasted until the mass matrix has had its first updates.
 _EARLY_STEPS = 24
-# A surrogate is tried on this many coordinates at most. One transition in so many still follows the true
-# gradient, which brings a chain back from a tail that the surrogate has never seen.
-_SURROGATE_SIZE = 20
-_TRUE_EVERY = 25
+# With a surrogate, one transition in so many still follows the true gradient, which brings a chain back from
+# a tail that the surrogate has never seen.
+_TRUE_EVERY = 50
+# After the warm-up, so many transitions carry the chains from the surrogate's law to the true one.
+_SETTLING = 10
+# Below this agreement, too many of a surrogate's moves would be refused.
+_USABLE = 0.5
+# The most rounds of scouting: where the true gradient is costly, and where it is a cheap way out.
+_ROUNDS = 10
+_FEW_ROUNDS = 4
+# Chains whose warm-ups have fewer iterations than this in all are too short to repay the scouting.
+_LEAST_WARMUP = 400
 
 
 class Tuning(NamedTuple):
@@ -33,7 +42,22 @@ class Tuning(NamedTuple):
     target_accept: float
     max_steps: int
     min_path: float
-    surrogate: bool
+    surrogate: bool | None
+
+
+def scouting_rounds(target: Target, wanted: bool | None, warmup: int) -> int:
+    """The most rounds to spend on a surrogate, or 0 for none.
+
+    Args:
+        target: The density to sample.
+        wanted: The option `surrogate`. None leaves the choice to the target's cost.
+        warmup: The iterations of all chains' warm-ups. The draws play no part, so a run can be made longer.
+    """
+    if wanted is False or len(target.start) > MOST_COORDINATES or target.latent:
+        return 0
+    if wanted is None and (target.flops is None or warmup < _LEAST_WARMUP):
+        return 0
+    return _ROUNDS if wanted or target.is_costly else _FEW_ROUNDS
 
 
 class BatchedHMC(MCMCKernel):
@@ -62,7 +86,6 @@ class BatchedHMC(MCMCKernel):
         self._step_size = StepSize(0.5 * len(target.start) ** -0.25, tuning.target_accept)
         self._path = PathLength(target.coupled, tuning.min_path)
         self._surrogate: Surrogate | None = None
-        self._seen: list[Tensor] = []  # The states that a surrogate will be fitted to, each (C, 2 D + 1).
         if journal.state:
             try:
                 self._restore(journal.state)
@@ -71,8 +94,15 @@ class BatchedHMC(MCMCKernel):
         else:
             centre, root = sampler_start(target, run)
             starts = dispersed_starts(target.whitened(centre, root), chains, run.generator)
+            if rounds := scouting_rounds(target, tuning.surrogate, chains * tuning.warmup):
+                scouted = scout(target, Surrogate.normal(centre, root.lower), run, rounds)
+                is_usable = rounds > _FEW_ROUNDS and scouted.agreement >= _USABLE
+                self._surrogate = scouted.surrogate if scouted.is_good or is_usable else None
+                if target.is_costly and not self._surrogate:
+                    run.say("No surrogate fits this posterior, so 'hmc' will take about 20 times as long.")
             self._state = hamiltonian.init(target, centre + root.times(starts))
             self._mass = MassMatrix(target, centre, root, tuning.warmup, run.generator)
+        self._rough = self._surrogate.target() if self._surrogate else None
         # Each path is this share of the longest. The sequence covers (0, 1) evenly, once past its first, 0.
         self._jitter = qmc.Halton(1, scramble=False).fast_forward(1 + self._iteration)
 
@@ -91,7 +121,8 @@ class BatchedHMC(MCMCKernel):
         move, step_size, steps = self._move()
         if self._iteration < self._tuning.warmup:
             self._adapt(before, move, steps * step_size)
-            self._learn_surrogate()
+            if self._rough and self._iteration + 1 == self._tuning.warmup:
+                self._settle(self._rough)
             row = None
         else:
             row = self._row(move, step_size, steps)
@@ -106,26 +137,29 @@ class BatchedHMC(MCMCKernel):
 
     def _move(self) -> tuple[Transition, float, int]:
         """Advance the state. Returns the transition, its step size and its number of steps."""
+        share = self._jitter.random().item()
+        warming_up = self._iteration < self._tuning.warmup
+        if self._rough and not warming_up and (self._iteration + 1) % _TRUE_EVERY != 0:
+            return self._move_by_surrogate(self._rough, share)
+        followed = self._rough if self._rough and warming_up else self._target
+        # With a surrogate, the state may hold the value or the gradient of the other density.
+        state = hamiltonian.init(followed, self._state.points) if self._rough else self._state
+        step_size, steps = self._next_path(self._step_size.value, share)
         root = self._mass.root
-        state = self._state
-        step_size = self._step_size.value
-        if self._surrogate and (self._iteration + 1) % _TRUE_EVERY != 0:
-            # The surrogate's steps cost little, so they are small enough to be nearly always accepted.
-            step_size /= 2
-            step_size, steps = self._next_path(step_size)
-            rough = self._surrogate.target(self._mass.centre, root)
-            state, move = surrogate.step(self._target, rough, state, root, step_size, steps, self._generator)
-        else:
-            if self._surrogate:  # Its moves have left the gradient behind.
-                state = hamiltonian.init(self._target, state.points)
-            step_size, steps = self._next_path(step_size)
-            state, move = hamiltonian.step(self._target, state, root, step_size, steps, self._generator)
-        self._state = state
+        self._state, move = hamiltonian.step(followed, state, root, step_size, steps, self._generator)
         return move, step_size, steps
 
-    def _next_path(self, step_size: float) -> tuple[float, int]:
-        """The size and the number of the steps in the next path."""
-        share = self._jitter.random().item()
+    def _move_by_surrogate(self, rough: Target, share: float) -> tuple[Transition, float, int]:
+        """`_move` along the surrogate, with a test against the true density."""
+        # The surrogate's steps cost little, so they are small enough to be nearly always accepted.
+        step_size, steps = self._next_path(self._step_size.value / 2, share)
+        self._state, move = surrogate.step(
+            self._target, rough, self._state, self._mass.root, step_size, steps, self._generator
+        )
+        return move, step_size, steps
+
+    def _next_path(self, step_size: float, share: float) -> tuple[float, int]:
+        """The size and the number of the steps in a path that is a `share` of the longest."""
         if self._target.is_white:  # Half of the usual longest path is a quarter turn, which forgets most.
             share = (share + 0.5) / 2
         length = self._path.value * share
@@ -167,16 +201,11 @@ class BatchedHMC(MCMCKernel):
             self._step_size.settle()
             self._path.settle()
 
-    def _learn_surrogate(self) -> None:
-        """Collect the warm-up's states, and fit a surrogate to them at its end."""
-        size = len(self._target.start)
-        if self._tuning.surrogate and size <= _SURROGATE_SIZE and not self._early:
-            self._seen.append(torch.column_stack(self._state))
-        if self._seen and self._iteration + 1 == self._tuning.warmup:
-            points, log_density, gradient = torch.cat(self._seen).split([size, 1, size], 1)
-            seen = State(points, log_density[:, 0], gradient)
-            self._surrogate = Surrogate.fitted(seen, self._mass.centre, self._mass.root, self._generator)
-            self._seen = []
+    def _settle(self, rough: Target) -> None:
+        """After a warm-up on the surrogate, carry the chains over to the true density."""
+        self._state = self._state._replace(log_density=self._target.values(self._state.points))
+        for _ in range(_SETTLING):
+            self._move_by_surrogate(rough, share=0.5)
 
     @property
     def _tuners(self) -> dict[str, Any]:
@@ -193,7 +222,6 @@ class BatchedHMC(MCMCKernel):
             "lower": self._mass.root.lower,
             "rest": self._mass.root.rest,
             "window": list(self._mass.window),
-            "seen": list(self._seen),
         }
         if self._surrogate:
             saved |= {f"surrogate.{name}": value for name, value in self._surrogate._asdict().items()}
@@ -208,7 +236,6 @@ class BatchedHMC(MCMCKernel):
         root = Scaling(saved["lower"], saved["rest"])
         self._mass = MassMatrix(self._target, saved["centre"], root, self._tuning.warmup, self._generator)
         self._mass.window = list(saved["window"])
-        self._seen = list(saved["seen"])
         if "surrogate.weights" in saved:
             self._surrogate = Surrogate(*(saved[f"surrogate.{name}"] for name in Surrogate._fields))
         for name, tuner in self._tuners.items():

@@ -93,7 +93,9 @@ def problems(summary: pd.DataFrame, method: str, diagnostics: Mapping[str, Any])
     """
     found = list(_problems_of_run(diagnostics))
     if method in CHAIN_METHODS:
-        found += _problems_of_chains(summary)
+        # A chain can stick in a tail that its surrogate understates.
+        other = " If that does not help, pass surrogate=False." if diagnostics.get("surrogate") else ""
+        found += [problem + other for problem in _problems_of_chains(summary)]
     return found
 
 

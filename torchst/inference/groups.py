@@ -13,7 +13,7 @@ from torchst.inference.target import Result, Run, Target
 from torchst.tasks import results
 
 # How each figure of the whole run follows from the groups' own.
-_COMBINED_BY: dict[str, Callable] = {"divergences": sum, "surrogate": all}
+_COMBINED_BY: dict[str, Callable] = {"divergences": sum, "surrogate": any}
 
 
 def check_sampler_options(chains: int, draws: int, warmup: int, target_accept: float, groups: int) -> None:

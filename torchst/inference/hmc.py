@@ -31,7 +31,7 @@ def fit_hmc(
     max_steps: int = 256,
     min_path: float = 0.0,
     groups: int = 1,
-    surrogate: bool = False,
+    surrogate: bool | None = None,
 ) -> Result:
     """Sample a target by HMC, starting around its mode.
 
@@ -45,7 +45,8 @@ def fit_hmc(
         max_steps: The most leapfrog steps in one iteration.
         min_path: The least length of the longest paths, in posterior sds. 0 leaves it to the sampler.
         groups: The chains are dealt into this many batches, each with its own warm-up.
-        surrogate: Whether most paths after the warm-up follow a fitted stand-in, if that is close enough.
+        surrogate: Whether the warm-up and most later paths follow a fitted stand-in, if that is close enough.
+            The default tries one for a Gaussian model with up to 20 parameters.
 
     Returns:
         Points (chains, draws, D), ArviZ's statistics of each draw, and the number of `divergences`.
@@ -70,7 +71,7 @@ def fit_hmc(
     done = journal.state.get("iteration", 0)
     left = warmup + draws - done
     with (
-        journal.sampling(lambda: _result(journal, tuning)),
+        journal.sampling(lambda: _result(journal)),
         run.bar(f"hmc, {chains} chains", warmup + draws) as bar,
         unvalidated(),
     ):
@@ -85,7 +86,7 @@ def fit_hmc(
                 disable_progbar=True,
                 hook_fn=lambda *_: bar.update(),
             ).run()
-    return _result(journal, tuning)
+    return _result(journal)
 
 
 def _check_tuning(tuning: Tuning) -> None:
@@ -93,15 +94,16 @@ def _check_tuning(tuning: Tuning) -> None:
     is_number = isinstance(tuning.min_path, int | float) and not isinstance(tuning.min_path, bool)
     if not is_number or not 0 <= tuning.min_path < math.inf:
         raise ModelError(f"min_path must be a number of at least 0, not {tuning.min_path!r}.")
-    if not isinstance(tuning.surrogate, bool):
+    if not isinstance(tuning.surrogate, bool | None):
         raise ModelError(f"surrogate must be true or false, not {tuning.surrogate!r}.")
 
 
-def _result(journal: Journal, tuning: Tuning) -> Result:
+def _result(journal: Journal) -> Result:
     """The draws so far."""
     stats = stacked(journal.rows, 1)
     points = stats.pop("points")
-    diagnostics = {"divergences": int(stats["diverging"].sum())}
-    if tuning.surrogate:
-        diagnostics["surrogate"] = "surrogate.weights" in journal.state
+    diagnostics = {
+        "divergences": int(stats["diverging"].sum()),
+        "surrogate": "surrogate.weights" in journal.state,
+    }
     return Result(points, stats, diagnostics)

@@ -90,7 +90,7 @@ def find_mode(target: Target, run: Run, steps: int = _STEPS) -> Mode:
         NumericalError: If the density or its gradient is not finite at the start.
     """
     if target.pilot and len(target.start) <= _PILOT_SIZE:
-        rough = replace(target, log_density=target.pilot, pilot=None)
+        rough = replace(target, log_density=target.pilot, pilot=None, stopwatch=None)
         centre = _search(rough, run, steps, _SLOPE).point
         root = curvature_scaling(rough, centre[None], run.generator)
         with suppress(NumericalError):  # The true density may fail at the pilot's mode.

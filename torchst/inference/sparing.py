@@ -1,4 +1,4 @@
-"""Importance sampling from few points, for a density that takes a search of its own at each.
+"""Importance sampling from few points, for a density that is costly at each.
 
 Scrambled Sobol points cover the proposal far more evenly than random ones, so a hundred serve where a
 thousand would be needed. If their weights are uneven, another round comes from a proposal with the weighted
@@ -24,21 +24,23 @@ from torchst.linalg.dense import matrix_root, standard_normal
 
 _MOST_ROUNDS = 4
 # Rounds go on until the effective size is this share of one round.
-_ENOUGH = 0.6
+ENOUGH = 0.6
 # Below this share the weights are not used.
 LEAST_SHARE = 0.25
 # The sd of the blur, as a share of the posterior's.
 _BLUR = 0.3
 
 
-def sample_sparingly(target: Target, run: Run, count: int, draws: int) -> tuple[Tensor, dict[str, Any]]:
+def sample_sparingly(
+    target: Target, run: Run, count: int, draws: int, rounds: int = _MOST_ROUNDS
+) -> tuple[Tensor, dict[str, Any]]:
     """Draws (draws, D) from a whitened target, and their diagnostics, in rounds of `count` values."""
     proposals = [Proposal.standard(target.start)]
     points = target.start.new_zeros(0, len(target.start))
     log_density = target.start[:0]
     quasi_normal = sobol_normal(target.start, run.generator)
     with run.bar("importance sampling", None) as bar:
-        for _ in range(_MOST_ROUNDS):
+        for _ in range(rounds):
             new = proposals[-1].colour(quasi_normal(count))
             points = torch.cat([points, new])
             log_density = torch.cat([log_density, target.values(new, bar.update)])
@@ -48,7 +50,7 @@ def sample_sparingly(target: Target, run: Run, count: int, draws: int) -> tuple[
             weights = (log_density - log_proposal).softmax(0)
             size = float(1 / weights.square().sum())
             mean, covariance = _moments(points, weights)
-            if size >= _ENOUGH * count:
+            if size >= ENOUGH * count:
                 break
             proposals.append(Proposal(mean, torch.linalg.cholesky(_steadied(covariance, size))))
     diagnostics = {"importance_ess": size, "importance_round": count, "importance_points": len(points)}

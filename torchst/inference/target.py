@@ -2,6 +2,7 @@
 
 import math
 import sys
+import time
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Executor
 from contextlib import contextmanager
@@ -18,6 +19,9 @@ from tqdm.auto import tqdm
 from torchst.errors import NumericalError, check_count
 from torchst.inference.scaling import Scaling
 from torchst.linalg.derivatives import exact_to_order
+
+# From here on, a gradient takes about 10 ms on one CPU thread.
+COSTLY_FLOPS = 1e8
 
 
 @dataclass(frozen=True)
@@ -38,6 +42,8 @@ class Target:
         hmc_options: Those that suit it better than HMC's defaults.
         budget: If each value takes a search of its own: about how many a method can afford at a time.
         neglected: If the density is Laplace's approximation: the next term (B,) of that, at points (B, D).
+        flops: If the effects are integrated out exactly: about the work of one gradient.
+        stopwatch: Told the number of points and the seconds of each batch of gradients.
 
     Example:
         >>> target = Target(lambda x: (x.log() - x).sum(1), start=torch.ones(1))
@@ -57,6 +63,13 @@ class Target:
     hmc_options: Mapping[str, Any] = field(default_factory=dict)
     budget: int | None = None
     neglected: Callable[[Tensor], Tensor] | None = None
+    flops: float | None = None
+    stopwatch: Callable[[int, float], None] | None = None
+
+    @property
+    def is_costly(self) -> bool:
+        """Whether values cost so much that methods should spend some effort on needing fewer."""
+        return self.flops is not None and self.flops >= COSTLY_FLOPS
 
     @property
     def leading(self) -> int:
@@ -85,7 +98,11 @@ class Target:
 
     def values_and_gradients(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """The log density (B,) and its gradient (B, D) at points (B, D): -inf and zero where either fails."""
-        return self._in_batches(points, self.batch_size, with_gradient=True)
+        began = time.perf_counter()
+        found = self._in_batches(points, self.batch_size, with_gradient=True)
+        if self.stopwatch:
+            self.stopwatch(len(points), time.perf_counter() - began)
+        return found
 
     def differentiable(self, points: Tensor) -> Tensor:
         """The log density (B,) for autograd, without keeping the graph of the whole batch.
@@ -183,6 +200,11 @@ class Run:
     def part(self, name: str) -> "Run":
         """The same run with its checkpoint in the subfolder `name`, for one of several samplers."""
         return replace(self, checkpoint=self.checkpoint and self.checkpoint / name)
+
+    def say(self, message: str) -> None:
+        """Write a line to stderr, between any progress bars, if progress is shown."""
+        if self.progress:
+            tqdm.write(message, file=sys.stderr)
 
     def bar(self, label: str, total: int | None, delay: float = 0) -> tqdm:
         """A progress bar that shows after `delay` seconds, and updates rarely when it goes to a log."""

@@ -158,6 +158,7 @@ class Fit:
 
         Where Laplace's method integrated the effects out, each draw of the parameters would cost a search for
         their mode. So a few dozen draws at most stand for all, and the effects are normal given each.
+        In a large Gaussian model, where each would cost a factorisation, the same holds.
 
         Args:
             rows: M rows with times, covariates, and coordinates or the names of fitted sites.
@@ -302,7 +303,9 @@ class Fit:
         result = self.result
         averages = Averages(result.problem, blocks, rows, kind, until, steps)
         run = self._run(seed, progress)
-        sample = averages.predictor().draws(*result.values_for(draws), run, averages.weights)
+        sample = averages.predictor().draws(*result.values_for_prediction(draws), run, averages.weights)[
+            :draws
+        ]
         exact = averages.moments(result.values()) if result.record.single_point else None
         response = result.design.formula.response.column if kind == "mean" else None
         return Prediction.of(averages.rows, kind, sample, exact, response=response, **self._about(kind))
@@ -461,7 +464,7 @@ class Fit:
         """A predictor's draws and any exact moments. `of` names the effects or covariate for the label."""
         check_count("draws", draws, 2)
         run = self._run(seed, progress)
-        sample = predictor.draws(*self.result.values_for(draws), run)
+        sample = predictor.draws(*self.result.values_for_prediction(draws), run)[:draws]
         exact = predictor.moments(self.result.values()) if self.result.record.single_point else None
         return Prediction.of(
             user_frame(predictor.rows.table),

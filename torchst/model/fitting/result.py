@@ -1,5 +1,6 @@
 """What a fit holds. Prediction, evaluation and storage work from this, and never from a `Fit`."""
 
+import math
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -14,6 +15,7 @@ from torchst.errors import ModelError
 from torchst.inference import diagnostics
 from torchst.limits import require_room
 from torchst.model.fitting.posterior import flat_draws, read_draws
+from torchst.model.problems.mixture import as_points, representatives
 from torchst.model.problems.problem import CERTAIN_MODE, Problem
 from torchst.parameters.parameter import Values
 from torchst.parameters.values import batch_count, select
@@ -70,6 +72,21 @@ class FitResult:
     def values_for(self, draws: int) -> tuple[Values, int]:
         """The values at which to make so many predictive draws, and how many each should get."""
         return (self.values(), draws) if self.record.single_point else (self.values(draws), 1)
+
+    def values_for_prediction(self, draws: int) -> tuple[Values, int]:
+        """As `values_for`; but where each costs a large factorisation, a few that stand for all.
+
+        They come without the integrated coefficients, which are then drawn afresh. There may be a few
+        predictive draws too many.
+        """
+        few = self.problem.few_laws
+        if self.record.single_point or few is None or draws < 2 * few:
+            return self.values_for(draws)
+        each = draws // few
+        count = math.ceil(draws / each)
+        values = self.values(max(count, min(batch_count(self.draws), DEFAULT_DRAWS)))
+        parameters = {name: value for name, value in values.items() if name not in self.record.integrated}
+        return select(parameters, representatives(as_points(parameters), count)), each
 
     @property
     def warnings(self) -> list[str]:

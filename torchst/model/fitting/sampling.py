@@ -10,9 +10,10 @@ from torch import Tensor
 from torchst.algebra.gaussian.regression import Coefficients
 from torchst.algebra.reparam.processes import align_signs
 from torchst.algebra.reparam.space import Space
-from torchst.inference.checkpoint import Stopped
+from torchst.inference.checkpoint import Stopped, holds_checkpoint
 from torchst.inference.diagnostics import CHAIN_METHODS
-from torchst.inference.methods import METHODS
+from torchst.inference.forecast import Forecast
+from torchst.inference.methods import METHODS, with_defaults
 from torchst.inference.mode import typical_point
 from torchst.inference.target import Result, Run, Target
 from torchst.kernels.base import distance
@@ -71,6 +72,10 @@ def sample(
     if chosen:
         options = {**options, **chosen}
         _require_room(problem, len(target.start), options)  # There may be more chains than were allowed for.
+    # Only a whole fit is forecast: not one of its stages, nor the rest of a run that resumes.
+    is_whole = keep_partial and not (run.checkpoint and holds_checkpoint(run.checkpoint))
+    if is_whole and run.progress and run.executor is None:
+        target = replace(target, stopwatch=_forecast(problem, target, run, method, options))
     try:
         result = (
             METHODS[method](target, run, **options) if len(space.start) else Result(space.start[None, None])
@@ -80,12 +85,12 @@ def sample(
             raise
         result = _interrupted(stopped.result)
     try:
-        draws = _named(problem, coordinates, result, seen, run)
+        draws = _named(problem, coordinates, result, seen, run, method)
     except KeyboardInterrupt:
         # The draws are of no use without this last step, so only a second Ctrl-C ends it.
         if not keep_partial or method not in CHAIN_METHODS or "interrupted" in result.diagnostics:
             raise
-        draws = _named(problem, coordinates, _interrupted(result), seen, run)
+        draws = _named(problem, coordinates, _interrupted(result), seen, run, method)
     return draws._replace(chosen=chosen)
 
 
@@ -122,11 +127,27 @@ def _whitened(problem: Problem, method: str, run: Run) -> tuple[WhitenedSpace, T
     )
 
 
+def _forecast(
+    problem: Problem, target: Target, run: Run, method: str, options: Mapping[str, Any]
+) -> Forecast:
+    """What says how long the method will take, and names the next quicker one."""
+    if problem.integrates_effects:
+        name = {"map": None, "laplace": "map"}.get(method, "map" if problem.stochastic else "laplace")
+    elif method in CHAIN_METHODS:
+        name = "laplace" if problem.spec.can_integrate else "svi"
+    else:
+        name = None
+    quicker = (name, with_defaults(name, {})) if name else None
+    return Forecast(target, run.say, method, options, quicker, is_same_target=problem.integrates_effects)
+
+
 def _interrupted(result: Result) -> Result:
     return replace(result, diagnostics=result.diagnostics | {"interrupted": True})
 
 
-def _named(problem: Problem, space: Space | WhitenedSpace, result: Result, seen: Seen, run: Run) -> Draws:
+def _named(
+    problem: Problem, space: Space | WhitenedSpace, result: Result, seen: Seen, run: Run, method: str
+) -> Draws:
     points = result.points.flatten(0, 1)
     with torch.no_grad():
         values = _constrain(space, points, problem.batch_size)
@@ -134,7 +155,7 @@ def _named(problem: Problem, space: Space | WhitenedSpace, result: Result, seen:
             if parameter.process and parameter.process.sign_free:
                 values[parameter.name] = align_signs(values[parameter.name])
         if len(points) > 1 and problem.integrated:
-            beta = _draw_coefficients(problem, points, values, seen, run)
+            beta = _draw_coefficients(problem, points, values, seen, run, method not in CHAIN_METHODS)
             values |= dict(zip(problem.coefficient_names, beta.unbind(1), strict=True))
     return Draws(
         values, len(result.points), len(points), result.stats, result.diagnostics | problem.solver_report
@@ -166,8 +187,13 @@ def _constrain(space: Space | WhitenedSpace, points: Tensor, batch_size: int) ->
     return values
 
 
-def _draw_coefficients(problem: Problem, points: Tensor, values: Values, seen: Seen, run: Run) -> Tensor:
-    """One exact draw (S, p) for each point. Only a point that is new needs a factorisation."""
+def _draw_coefficients(
+    problem: Problem, points: Tensor, values: Values, seen: Seen, run: Run, is_approximate: bool
+) -> Tensor:
+    """One draw (S, p) for each point. Only a point that is new needs a factorisation.
+
+    The draws are exact, unless the method `is_approximate` itself and those factorisations would be costly.
+    """
     if problem.mixture_size:
         return _draw_from_nearest(problem, values, problem.mixture_size, run)
     earlier = sum(len(own) for own, _ in seen)
@@ -175,8 +201,11 @@ def _draw_coefficients(problem: Problem, points: Tensor, values: Values, seen: S
     order = torch.arange(len(key), device=key.device)
     first = torch.full_like(key, len(key)).scatter_reduce_(0, key, order, "amin")[key[earlier:]]
     sources, which = first.unique(return_inverse=True)
+    known = int((sources < earlier).sum())
+    if problem.few_laws and is_approximate and len(sources) - known > problem.few_laws:
+        return _draw_from_nearest(problem, values, problem.few_laws, run)
     examples, laws = torch.empty_like(sources).scatter_(0, which, order[: len(points)]), []
-    if known := int((sources < earlier).sum()):
+    if known:
         inner = torch.cat([inner for _, inner in seen])[sources[:known]]
         laws.append(problem.coefficients(select(values, examples[:known]), inner))
     with run.bar("coefficients", len(sources) - known, delay=2) as bar:

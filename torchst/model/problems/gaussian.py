@@ -27,7 +27,8 @@ from torchst.algebra.solvers.conditional import Conditional
 from torchst.data.design.design import Design
 from torchst.data.tables.columns import refuse
 from torchst.errors import ModelError
-from torchst.inference.target import Target
+from torchst.inference.scouting import MOST_COORDINATES
+from torchst.inference.target import COSTLY_FLOPS, Target
 from torchst.limits import BUDGET
 from torchst.model.problems.integrated import IntegratedProblem
 from torchst.model.problems.kriged import GaussianPart
@@ -35,6 +36,8 @@ from torchst.model.problems.model_spec import ModelSpec
 from torchst.model.problems.problem import Seen
 from torchst.parameters.parameter import Values
 from torchst.parameters.values import batches, select
+
+_FEW_LAWS = 32
 
 
 class GaussianProblem(IntegratedProblem):
@@ -74,6 +77,11 @@ class GaussianProblem(IntegratedProblem):
     def solver_report(self) -> dict[str, Any]:
         return self.solver.report
 
+    @cached_property
+    def few_laws(self) -> int | None:  # type: ignore[override]
+        has_few_parameters = len(self.space().start) <= MOST_COORDINATES
+        return _FEW_LAWS if self.solver.cost >= COSTLY_FLOPS and has_few_parameters else None
+
     @property
     def batch_size(self) -> int:
         columns = len(self.design.layout) * (1 + len(self.coefficient_names))
@@ -91,7 +99,7 @@ class GaussianProblem(IntegratedProblem):
             return log_prior + log_likelihood
 
         pilot = partial(log_density, pilot=True) if self.solver.has_pilot else None
-        return replace(super().target(space), log_density=log_density, pilot=pilot)
+        return replace(super().target(space), log_density=log_density, pilot=pilot, flops=self.solver.cost)
 
     def coefficients(self, values: Values, inner: Tensor | None = None) -> Coefficients:
         if all(self.given_key(values)):

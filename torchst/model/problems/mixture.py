@@ -1,4 +1,4 @@
-"""A few of the parameters' draws that stand for all, where each one costs a search."""
+"""A few of the parameters' draws that stand for all, where each one costs much algebra."""
 
 import torch
 from torch import Tensor

@@ -112,6 +112,8 @@ class Problem(ABC):
     """Whether `log_likelihood` is a random estimate."""
     mixture_size: int | None = None
     """If each draw of the parameters would cost a search: how many of them stand for all."""
+    few_laws: int | None = None
+    """If each would cost a large factorisation: how many stand for all in predictions."""
 
     def __init__(self, spec: ModelSpec, design: Design, support: Layout | None = None) -> None:
         self.spec = spec
