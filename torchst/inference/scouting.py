@@ -71,7 +71,9 @@ def scout(target: Target, normal: Surrogate, run: Run, most_rounds: int) -> Scou
             if 2 * values.isfinite().sum() < n_values:
                 return Scouted(surrogate, 0.0, False, plausible)
             agreement, faults = _judge(values, surrogate.target().values(points), size)
-            is_good = agreement >= _GOOD_AGREEMENT and bool(faults.max() < _MOST_SHORTFALL)
+            is_close = agreement >= _GOOD_AGREEMENT and bool(faults.max() < _MOST_SHORTFALL)
+            # However close the normal approximation is, its tails are too light to be kept.
+            is_good = is_close and surrogate is not normal
             if is_good or len(rounds) + 1 == most_rounds:
                 return Scouted(surrogate, agreement, is_good, plausible)
 
