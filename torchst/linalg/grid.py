@@ -72,7 +72,9 @@ class GridFactor:
             floor = floor * right_base[:, None]
         scaled = (self.left_values * variance[:, None]).unsqueeze(2)
         spectrum = torch.addcmul(floor, scaled, self.right_values[:, None])
-        self.logdet = spectrum.log().sum((1, 2)) + (t * left_logdet + n * right_logdet)
+        self.logdet = spectrum.log().sum((1, 2))
+        if first_base is not None or second_base is not None:
+            self.logdet += t * left_logdet + n * right_logdet
         self.weights = spectrum.reciprocal_()
         self.gaps = gaps
         if gaps:

@@ -60,7 +60,7 @@ class _GridGram(torch.autograd.Function):
         slope = _Slope(factor, d_logdet, mixed, solved)
 
         def unrotated(rotated: Tensor, basis: Tensor, scale: Tensor) -> Tensor:
-            return torch.bmm(torch.bmm(basis, rotated * scale.view(-1, 1, 1)), basis.mT)
+            return torch.bmm(torch.bmm(basis, rotated.mul_(scale.view(-1, 1, 1))), basis.mT)
 
         traces = slope.partial_traces(0, with_base=needs_first_base)
         d_variance = torch.linalg.vecdot(traces[0].diagonal(0, 1, 2), factor.left_values)
@@ -120,26 +120,23 @@ class _Slope:
                 with_gaps = margins.split(tied)
             self._of_margins = _OfMargins(*margins.blocks(of_offsets), *with_gaps)
 
-    def partial_traces(self, axis: int, with_base: bool) -> tuple[Tensor, ...]:
+    def partial_traces(self, axis: int, with_base: bool) -> list[Tensor]:
         """The gradient in one axis's factor, and if asked in its base, each for a scale of 1."""
         factor = self._factor
-        other_values = (factor.right_values, factor.left_values)[axis]
-        sets = other_values[:, None]
+        sets = [(factor.right_values, factor.left_values)[axis]]
         if with_base:
             base_values = factor.base_values[1 - axis]
-            if base_values is None:
-                base_values = torch.ones_like(other_values)
-            sets = torch.stack([other_values, base_values], 1)
-        weights, mixed, solved = (x.mT if axis else x for x in (factor.weights, self._mixed, self._solved))
-        weighted = mixed.mT[:, None] * sets[:, :, None, :, None]
-        traces = weighted.flatten(2, 3).mT @ solved.mT.flatten(1, 2)[:, None]
-        traces.diagonal(0, 2, 3).addcmul_(sets @ weights.mT, self._d_logdet)
+            sets.append(torch.ones_like(sets[0]) if base_values is None else base_values)
+        weights = factor.weights.mT if axis else factor.weights
+        traces = [self._on_complete_grid(axis, weights, other_values) for other_values in sets]
         if factor.margins:
-            lost = self._lost_to_margins(axis, weights, sets)
-            traces -= (lost + lost.mT) / 2
+            lost = self._lost_to_margins(axis, weights, torch.stack(sets, 1))
+            lost = (lost + lost.mT) / 2
         elif factor.gaps:
-            traces -= self._lost_to_gaps(axis, weights, sets, tied=None)
-        return traces.unbind(1)
+            lost = self._lost_to_gaps(axis, weights, torch.stack(sets, 1), tied=None)
+        else:
+            return traces
+        return [trace.sub_(own) for trace, own in zip(traces, lost.unbind(1), strict=True)]
 
     def in_priors(self) -> tuple[Tensor, Tensor]:
         """The gradients in P'F P and in R'E R."""
@@ -149,6 +146,14 @@ class _Slope:
         slope.baddbmm_(margins.gather(self._mixed).mT, margins.gather(self._solved))
         of_rows, _, of_columns = margins.blocks(slope)
         return of_rows, of_columns
+
+    def _on_complete_grid(self, axis: int, weights: Tensor, other_values: Tensor) -> Tensor:
+        """The partial trace (B, n, n) with Q in place of S^-1, given the other axis's eigenvalues."""
+        mixed, solved = (self._mixed, self._solved) if axis else (self._mixed.mT, self._solved.mT)
+        column = other_values.unsqueeze(2)
+        trace = torch.bmm((mixed * column.unsqueeze(1)).flatten(1, 2).mT, solved.flatten(1, 2))
+        trace.diagonal(0, 1, 2).add_(torch.bmm(weights, column).mul_(self._d_logdet).squeeze(2))
+        return trace
 
     def _lost_to_gaps(
         self, axis: int, weights: Tensor, sets: Tensor, tied: tuple[Tensor, Tensor] | None

@@ -81,17 +81,15 @@ class Kronecker(OnGrid):
             space, time = (factor(values) for factor in factors)
             variance = parts.field.scale(values)
             with_noise, by_site, by_time = (None if other is None else other(values) for other in others)
-            noise = self.noise(values).flatten(1)
-            covariance = GridCovariance(space, time, variance, noise[:, 0], by_row=by_site, by_column=by_time)
             if self._base_axis is None:
-                return covariance
-            base = noise.expand(-1, side).diag_embed()
+                noise = self.system.noise.common_variance(values)
+                return GridCovariance(space, time, variance, noise, by_row=by_site, by_column=by_time)
+            base = self.noise(values).flatten(1).expand(-1, side).diag_embed()
             if with_noise is not None:
                 base = base + with_noise
-            covariance = covariance._replace(noise=torch.ones_like(variance))
-            if self._base_axis == "space":
-                return covariance._replace(first_base=base)
-            return covariance._replace(second_base=base)
+            in_space, in_time = (base, None) if self._base_axis == "space" else (None, base)
+            one = torch.ones_like(variance)
+            return GridCovariance(space, time, variance, one, in_space, in_time, by_site, by_time)
 
         return evaluate
 
