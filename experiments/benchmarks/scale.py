@@ -37,6 +37,7 @@ JOBS = {
     "kalman": [("filtering", "rows")],
     "start": [("series", "start")],
     "additions": [("additions", "midwest"), ("additions", "long_series")],
+    "mercer": [("mercer", "midwest")],
     "choice": [("choice", "rows")],
     "maps": [("maps", "gaussian", regions) for regions in (3000, 10_000, 30_000)],
     "counts": [

@@ -11,7 +11,7 @@ import torch
 import torchst as st
 from tests import examples
 from tests.algebra.case import Case, matern_ar1
-from tests.algebra.textbook import distance, lag, matern, offsets, same_replicate
+from tests.algebra.textbook import distance, lag, matern, mercer_in_space, offsets, same_replicate
 from tests.examples import PARAMS, table, tensor
 from torchst import kernels as K
 
@@ -228,29 +228,9 @@ def advected():
 def mercer(variant, rank=3, knots=(0, 2, 4), replicates=3, missing=0, **options):
     """Lan's models, with u taken between its knots by the GP conditional."""
     frame, name = table(4, 5, missing, replicates=replicates), {"I": "mean", "II": "field"}[variant]
-    sites, at_knots = frame.drop_duplicates("site"), pd.DataFrame({"t": knots})
-    eigenvalues, vectors = (
-        part.flip(-1) for part in torch.linalg.eigh(matern(distance(sites, sites), 2.0, 1.5))
-    )
-
-    def functions(rows):
-        return matern(distance(rows, sites), 2.0, 1.5) @ vectors / eigenvalues
 
     def covariance(a, b, p):
-        def prior(a, b):
-            return (
-                matern(lag(a, b).abs(), p[f"{name}.amplitude.lengthscale"], 2.5)
-                + 1e-6 * (lag(a, b) == 0).double()
-            )
-
-        gain_a, gain_b = (prior(rows, at_knots) @ prior(at_knots, at_knots).inverse() for rows in (a, b))
-        spread = prior(a, b) - gain_a @ prior(at_knots, b)
-        spatial = sum(
-            (k + 1) ** -1.2
-            * (torch.outer(gain_a @ u, gain_b @ u) + spread)
-            * torch.outer(functions(a)[:, k], functions(b)[:, k])
-            for k, u in enumerate(p[f"{name}.u"])
-        )
+        spatial = mercer_in_space(a, b, frame, knots, p[f"{name}.u"], p[f"{name}.amplitude.lengthscale"])
         in_time = p["mean.variance"] * matern(lag(a, b).abs(), p["mean.time.lengthscale"], 0.5)
         if variant == "I":
             return in_time * spatial

@@ -2,6 +2,7 @@
 
 import math
 
+import pandas as pd
 import torch
 
 from tests.examples import tensor
@@ -45,3 +46,24 @@ def conditional(residual, covariance, cross, prior):
     """The mean and covariance of new values given observed ones."""
     gain = torch.linalg.solve(covariance, cross.T).T
     return gain @ residual, prior - gain @ cross.T
+
+
+def mercer_in_space(a, b, frame, knots, amplitudes, lengthscale):
+    """Lan's sum over functions, on a Matern 3/2 basis at the frame's sites, with Matern 5/2 amplitudes."""
+    sites, at_knots = frame.drop_duplicates("site"), pd.DataFrame({"t": knots})
+    eigenvalues, vectors = torch.linalg.eigh(matern(distance(sites, sites), 2.0, 1.5))
+    phi_a, phi_b = (
+        (matern(distance(one, sites), 2.0, 1.5) @ vectors / eigenvalues).flip(1) for one in (a, b)
+    )
+
+    def prior(a, b):
+        return matern(lag(a, b).abs(), lengthscale, 2.5) + 1e-6 * (lag(a, b) == 0).double()
+
+    gain_a, gain_b = (prior(rows, at_knots) @ prior(at_knots, at_knots).inverse() for rows in (a, b))
+    spread = prior(a, b) - gain_a @ prior(at_knots, b)
+    return sum(
+        (k + 1) ** -1.2
+        * (torch.outer(gain_a @ u, gain_b @ u) + spread)
+        * torch.outer(phi_a[:, k], phi_b[:, k])
+        for k, u in enumerate(amplitudes)
+    )

@@ -50,7 +50,7 @@ def test_tesd_is_the_same_time_covariance_at_old_and_new_sites_and_times():
 
 def test_hmc_recovers_tesd_and_is_less_sure_beyond_the_data(changing):
     model, data, truth = changing
-    fit = model.fit(data, "hmc", draws=300, target_accept=0.95)
+    fit = model.fit(data, "hmc", draws=400, target_accept=0.95)
     rows = table(4, [0, 4, 9, 30])
     found, expected = fit.tesd(rows), model.condition(data, truth).tesd(rows)
     within = found.t <= 9

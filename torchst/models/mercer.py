@@ -18,6 +18,7 @@ def mercer(
     *,
     space: Kernel | None = None,
     time: Kernel | None = None,
+    within: Kernel | None = None,
     likelihood: str | Gaussian = "gaussian",
     priors: Mapping[str, Any] | None = None,
     **options: Any,
@@ -35,8 +36,10 @@ def mercer(
             - "0": Cov(m) = space x time.
             - "I": Cov(m) is a `Mercer` kernel on the basis of `space`, times `time`.
             - "II": m is a series at each site with the kernel `time`, and each replicate adds a `Mercer`
-              field that is independent in time.
+              field with the kernel `within` in time.
         space, time: Kernels, by default squared exponentials.
+        within: For "II", the correlation in time within a replicate, such as `Matern(0.5)`. The default is
+            Lan's, `IID()`, whose intervals are far too narrow if a replicate's deviations last.
         likelihood, priors: As for `Model`.
         options: They go to `Mercer`.
 
@@ -45,6 +48,10 @@ def mercer(
         ['mean', 'field']
     """
     time = time or Matern(math.inf)
+    if within is not None and str(variant) in ("0", "I"):
+        raise ModelError(
+            f"Variant {str(variant)!r} has no field within a replicate, so it takes no `within`."
+        )
     if str(variant) == "0":
         if options:
             raise ModelError(f"Variant '0' has no Mercer kernel to take {listing(options)}.")
@@ -54,7 +61,7 @@ def mercer(
     elif variant == "II":
         effects = {
             "mean": Effect(Separable(IID(), time), shared=True),
-            "field": Effect(Mercer(space, **options)),
+            "field": Effect(Mercer(space, time=within, **options)),
         }
     else:
         raise ModelError(unknown("variant", variant, ["0", "I", "II"]))

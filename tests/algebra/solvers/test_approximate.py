@@ -185,7 +185,6 @@ def test_a_saved_fit_keeps_its_solvers_options(tmp_path):
         ("gaps", {"name": "vecchia", "orders": 5}, "Did you mean 'order'"),
         ("gaps", {"name": "vecchia", "speed": -1}, "speed must be a positive"),
         ("gaps", "mercer", "one Mercer effect"),
-        ("mercer with gaps", "mercer", "complete grid"),
     ],
 )
 def test_refusals(name, solver, message):

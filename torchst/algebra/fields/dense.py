@@ -30,6 +30,10 @@ class DenseField(KernelField):
         root = symmetric_root(self._matrix(values))
         return along_space(root, white.flatten(3)[:, :, :, None]).view(white.shape)
 
+    def side(self, rows: Layout) -> int:
+        """At least the number of cells, even if the term has a shorter way to its own draws."""
+        return max(super().side(rows), len(rows.cells()[0]))
+
     def _carry(self, rows: Layout) -> Callable[[Values, Tensor], Tensor]:
         # All copies have the same weights, so those of the first will do.
         in_first_copy = replace(rows, replicate=self._copies[:1].expand(len(rows)))

@@ -55,6 +55,10 @@ class Field(ABC):
         """About how many numbers its roots hold."""
         return (self.shape[2] * self.shape[3]) ** 2
 
+    def side(self, rows: Layout) -> int:
+        """The side of the largest matrix that it needs to reach some rows, its own among them."""
+        return int(self.term.sides(rows).max())
+
     @property
     def white_shape(self) -> tuple[int, ...]:
         """The shape of the white noise for one state."""

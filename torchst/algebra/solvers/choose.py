@@ -20,7 +20,7 @@ from torchst.algebra.solvers.kalman import Kalman
 from torchst.algebra.solvers.kronecker import Kronecker
 from torchst.algebra.solvers.lagged import Lagged
 from torchst.algebra.solvers.markov import Markov
-from torchst.algebra.solvers.mercer import MercerSolver
+from torchst.algebra.solvers.mercer.solver import MercerSolver
 from torchst.algebra.solvers.precision import Precision
 from torchst.algebra.solvers.replicates import replicated
 from torchst.algebra.solvers.sparse import Sparse

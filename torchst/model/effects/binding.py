@@ -22,6 +22,7 @@ from torchst.algebra.terms.changing import ChangingTerm
 from torchst.algebra.terms.dynamic import DynamicTerm
 from torchst.algebra.terms.graph import GraphTerm, on_large_map
 from torchst.algebra.terms.knots import KnotTerm, spread_knots
+from torchst.algebra.terms.mercer import MercerTerm, is_mercer
 from torchst.algebra.terms.mixing import Mixing
 from torchst.algebra.terms.propagation import Propagation
 from torchst.algebra.terms.term import Term
@@ -127,6 +128,8 @@ def bind_kernel(
         term = DynamicTerm(*common, given_mixing=mixing)
     elif mixing.covariates:
         term = VaryingTerm(*common, given_mixing=mixing)
+    elif is_mercer(kernel):
+        term = MercerTerm(*common)
     else:
         term = GraphTerm(*common) if on_large_map(kernel) else Term(*common)
     return BoundEffect(term, parameters)

@@ -298,8 +298,8 @@ class _Extended(EffectLaw):
         self._combine = combine
         self._extensions = {field.term.name: field.extension(rows) for field in fields}
         # A field that does not hold these rows among its own is kriged to them.
-        kriged = [field.term for field in fields if field.entries(rows) is None]
-        side = max((int(term.sides(problem.support.join(rows)).max()) for term in kriged), default=0)
+        kriged = [field for field in fields if field.entries(rows) is None]
+        side = max((field.side(problem.support.join(rows)) for field in kriged), default=0)
         numbers_for_each = 20 * len(rows) + 8 * side**2
         self._batch_size = max(1, min(problem.batch_size, BUDGET // numbers_for_each))
 

@@ -1,0 +1,1 @@
+"""The Mercer solver, and the three routes among which it chooses."""
