@@ -28,7 +28,7 @@ from experiments.common import figure_path, markdown_table, timed
 
 LEVEL = 0.01
 RANKS = 64
-SAMPLER = {"chains": 16, "warmup": 80, "draws": 80}
+SAMPLER = {"chains": 16, "warmup": 80, "draws": 80, "surrogate": False}
 LOG_LIKELIHOOD = "log likelihood"
 
 

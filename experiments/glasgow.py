@@ -16,8 +16,6 @@ import torchst as st
 
 FORMULA = "observed ~ jsa + price + pm10 + offset(log(expected))"
 SLOPES = {f"beta[{name}]": f"beta[{name}]" for name in ("jsa", "price", "pm10")}
-# Many chains share the fixed cost of each gradient, and pool their warm-up.
-HMC = {"chains": 32, "warmup": 100, "target_accept": 0.75}
 # For each model: its constructor, and CARBayesST's name of each parameter.
 MODELS = {
     "carar": (
@@ -48,12 +46,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--models", nargs="+", choices=MODELS, default=list(MODELS))
     parser.add_argument("--method", choices=["hmc", "laplace"], default="hmc")
-    parser.add_argument("--draws", type=int, default=600, help="for each HMC chain")
+    parser.add_argument("--draws", type=int, help="in place of the method's default")
     parser.add_argument("--reference", type=Path)
     arguments = parser.parse_args()
     frame, graph = areal_data("glasgow_respiratory")
     data = st.Data(frame.assign(trend=(frame.year - 2009) / 5), time="year", site="region", graph=graph)
-    options = HMC | {"draws": arguments.draws} if arguments.method == "hmc" else {}
+    options = {"draws": arguments.draws} if arguments.draws else {}
     for name in arguments.models:
         build, names = MODELS[name]
         names = {"beta[Intercept]": "beta[intercept]"} | SLOPES | names

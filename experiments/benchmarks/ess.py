@@ -25,8 +25,9 @@ def summarise(draws: Mapping[str, Any]) -> pd.DataFrame:
     return pd.DataFrame(figures, index=["mean", "sd", "ess_bulk"], dtype=float).T
 
 
-def with_torchst(model: st.Model, data: st.Data, device: str, **options: Any) -> Sampled:
-    fit, seconds = timed(lambda: model.fit(data, "hmc", device=device, progress=False, **options))
+def with_torchst(model: st.Model, data: st.Data, device: str) -> Sampled:
+    """At default options."""
+    fit, seconds = timed(lambda: model.fit(data, "hmc", device=device, progress=False))
     return fit.summary(), seconds
 
 

@@ -59,5 +59,5 @@ def rows(device: str) -> Iterator[Row]:
     frame[COVARIATES] = (frame[COVARIATES] - frame[COVARIATES].mean()) / frame[COVARIATES].std()
     model = st.models.car_ar(glasgow.FORMULA, priors={name: glasgow.prior(name, frame) for name in START})
     data = st.Data(frame, time="year", site="region", graph=graph)
-    ours = ess.with_torchst(model, data, device, **glasgow.HMC, draws=600)
+    ours = ess.with_torchst(model, data, device)
     yield ess.compare("Glasgow CAR", ours, "NumPyro", with_numpyro(frame, graph), "3")

@@ -60,7 +60,7 @@ def with_torchst(frame: pd.DataFrame, device: str) -> ess.Sampled:
         priors=priors,
     )
     data = st.Data(frame, time="date", site="site", coords=["x_km", "y_km"])
-    return ess.with_torchst(model, data, device, chains=32, warmup=20, draws=1000, surrogate=True)
+    return ess.with_torchst(model, data, device)
 
 
 def with_pyro(frame: pd.DataFrame) -> ess.Sampled:

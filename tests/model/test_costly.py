@@ -51,6 +51,15 @@ def test_laplace_from_few_values_agrees_with_the_sampler(costly):
     assert found.sd.to_numpy() == pytest.approx(expected.sd.to_numpy(), rel=0.25)
 
 
+@pytest.mark.filterwarnings("ignore::torchst.errors.ConvergenceWarning")
+def test_a_costly_model_has_fewer_chains_unless_they_are_given_or_grouped(costly, monkeypatch):
+    costly()
+    monkeypatch.setattr(gaussian, "_FEW_CHAINS_FLOPS", 0)
+    for options, chains in [({}, 4), ({"chains": 3}, 3), ({"groups": 2}, 8)]:
+        fit = MODEL.fit(DATA, warmup=0, draws=4, max_steps=1, progress=False, **options)
+        assert fit.posterior["posterior"].sizes["chain"] == chains
+
+
 def test_a_slow_fit_says_so_and_draws_what_a_quiet_one_does(monkeypatch, capsys):
     monkeypatch.setattr(target, "time", SimpleNamespace(perf_counter=itertools.count().__next__))
     quiet = MODEL.fit(DATA, "laplace", draws=400, progress=False)

@@ -30,7 +30,7 @@ _SETTLING = 10
 _USABLE = 0.5
 # The most rounds of scouting: where the true gradient is costly, and where it is a cheap way out.
 _ROUNDS = 10
-_FEW_ROUNDS = 4
+_FEW_ROUNDS = 5
 # Chains whose warm-ups have fewer iterations than this in all are too short to repay the scouting.
 _LEAST_WARMUP = 400
 

@@ -6,9 +6,9 @@ its errors e at them judge it. The typical ones give its
 
     agreement = the mean over pairs of points of exp(-|e_i - e_j|),
 
-which is 1 for a perfect one, and 0.43 if the errors are normal with an sd of one nat. Unless that is good and
-no error is large, the gradient is taken where the errors are worst, and the surrogate is fitted again to all
-that has been seen. The first surrogate is the normal approximation.
+which is 1 for a perfect one, and 0.43 if the errors are normal with an sd of one nat. The gradient is then
+taken where the errors are worst, and the surrogate is fitted again to all that has been seen. The first one
+is the normal approximation. A round can miss a thin tail, so they go on until two in a row find it good.
 """
 
 import math
@@ -58,12 +58,13 @@ def round_size(coordinates: int) -> tuple[int, int]:
 
 
 def scout(target: Target, normal: Surrogate, run: Run, most_rounds: int) -> Scouted:
-    """Learn a surrogate from the `normal` approximation, until one is good or the rounds end."""
+    """Learn a surrogate from the `normal` approximation, in so many rounds at most."""
     size = len(target.start)
     n_values, n_gradients = round_size(size)
     surrogate = normal
     plausible = normal.centre[None]
     rounds: list[Seen] = []
+    was_good = False
     with run.bar("surrogate", None, delay=2) as bar:
         while True:
             points = wander(surrogate, plausible, _pulls(surrogate, n_values, run.generator), run.generator)
@@ -74,8 +75,9 @@ def scout(target: Target, normal: Surrogate, run: Run, most_rounds: int) -> Scou
             is_close = agreement >= _GOOD_AGREEMENT and bool(faults.max() < _MOST_SHORTFALL)
             # However close the normal approximation is, its tails are too light to be kept.
             is_good = is_close and surrogate is not normal
-            if is_good or len(rounds) + 1 == most_rounds:
+            if (is_good and was_good) or len(rounds) + 1 == most_rounds:
                 return Scouted(surrogate, agreement, is_good, plausible)
+            was_good = is_good
 
             rounds.append(_seen(target, points, values, points[faults.topk(n_gradients).indices]))
             seen = Seen(*map(torch.cat, zip(*rounds, strict=True)))

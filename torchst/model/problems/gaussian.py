@@ -38,6 +38,8 @@ from torchst.parameters.parameter import Values
 from torchst.parameters.values import batches, select
 
 _FEW_LAWS = 32
+# From this cost on, chains gain nothing by sharing a batch, and a surrogate's draws are nearly independent.
+_FEW_CHAINS_FLOPS = 5e8
 
 
 class GaussianProblem(IntegratedProblem):
@@ -99,7 +101,11 @@ class GaussianProblem(IntegratedProblem):
             return log_prior + log_likelihood
 
         pilot = partial(log_density, pilot=True) if self.solver.has_pilot else None
-        return replace(super().target(space), log_density=log_density, pilot=pilot, flops=self.solver.cost)
+        flops = self.solver.cost
+        suited = {"chains": 4} if self.few_laws and flops >= _FEW_CHAINS_FLOPS else {}
+        return replace(
+            super().target(space), log_density=log_density, pilot=pilot, flops=flops, hmc_options=suited
+        )
 
     def coefficients(self, values: Values, inner: Tensor | None = None) -> Coefficients:
         if all(self.given_key(values)):
