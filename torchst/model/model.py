@@ -150,7 +150,7 @@ class Model:
             solver: A solver's name, or `{"name": name, **options}`. The default is chosen by its cost. Where
                 the likelihood is not Gaussian, "latent" keeps the effects among the unknowns.
             device: Where to compute, in float64.
-            progress: Whether to show progress bars.
+            progress: Whether to show progress bars, and how long a long fit will take.
             executor: Runs the `groups` of chains at the same time.
             checkpoint: A folder in which the chains save their state.
             resume: Whether to go on from that checkpoint.

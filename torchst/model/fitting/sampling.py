@@ -194,18 +194,18 @@ def _draw_coefficients(
 ) -> Tensor:
     """One draw (S, p) for each point. Only a point that is new needs a factorisation.
 
-    The draws are exact, unless the method `is_approximate` itself and those factorisations would be costly.
+    Where those are costly and the method `is_approximate` itself, the nearest point that it has seen serves.
     """
     if problem.mixture_size:
         return _draw_from_nearest(problem, values, problem.mixture_size, run)
+    if is_approximate and seen and problem.few_laws:
+        points = _nearest(points, torch.cat([own[inner.flatten(1).isfinite().all(1)] for own, inner in seen]))
     earlier = sum(len(own) for own, _ in seen)
     key = torch.cat([*(own for own, _ in seen), points]).unique(dim=0, return_inverse=True)[1]
     order = torch.arange(len(key), device=key.device)
     first = torch.full_like(key, len(key)).scatter_reduce_(0, key, order, "amin")[key[earlier:]]
     sources, which = first.unique(return_inverse=True)
     known = int((sources < earlier).sum())
-    if problem.few_laws and is_approximate and len(sources) - known > problem.few_laws:
-        return _draw_from_nearest(problem, values, problem.few_laws, run)
     examples, laws = torch.empty_like(sources).scatter_(0, which, order[: len(points)]), []
     if known:
         inner = torch.cat([inner for _, inner in seen])[sources[:known]]
@@ -216,6 +216,12 @@ def _draw_coefficients(
             bar.update(len(chunk))
     law = Coefficients(*(torch.cat(parts)[which] for parts in zip(*laws, strict=True)))
     return problem.require_finite(law.draw(1, run.generator)[:, 0])
+
+
+def _nearest(points: Tensor, others: Tensor) -> Tensor:
+    """For each of the points (S, D), the nearest of the others (K, D), in units of their sds."""
+    scale = others.std(0)
+    return others[distance(points / scale, others / scale).argmin(1)]
 
 
 def _draw_from_nearest(problem: Problem, values: Values, count: int, run: Run) -> Tensor:

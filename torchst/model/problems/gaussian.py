@@ -79,10 +79,11 @@ class GaussianProblem(IntegratedProblem):
     def solver_report(self) -> dict[str, Any]:
         return self.solver.report
 
-    @cached_property
+    @property
     def few_laws(self) -> int | None:  # type: ignore[override]
-        has_few_parameters = len(self.space().start) <= MOST_COORDINATES
-        return _FEW_LAWS if self.solver.cost >= COSTLY_FLOPS and has_few_parameters else None
+        if self.solver.cost < COSTLY_FLOPS or len(self.space().start) > MOST_COORDINATES:
+            return None
+        return _FEW_LAWS
 
     @property
     def batch_size(self) -> int:
