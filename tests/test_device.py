@@ -54,8 +54,9 @@ WAITING = (
 # The first three read one flag beside an eigendecomposition, for which LAPACK waits anyway. Conjugate
 # gradients must read their residual to know when to stop.
 EXCUSED = ("eigen.py:eigh", "dense.py:forward", "noise.py:is_absent", "krylov.py:conjugate_gradients")
-# The precision solver factorises on the host, whatever the device. Nothing else in it may wait.
-ON_THE_HOST = {"precision": {"factor.py:__init__", "factor.py:_apply", "factor.py:selected_inverse"}}
+# Two solvers factorise on the host, whatever the device. Nothing else in them may wait.
+FACTORISING = {"factor.py:__init__", "factor.py:_apply", "factor.py:selected_inverse"}
+ON_THE_HOST = {"precision": FACTORISING, "sparse": FACTORISING}
 
 
 class Waits(TorchDispatchMode):

@@ -39,8 +39,6 @@ _WIDEST = 20.0
 _DIGITS = 11
 # Up to so many regions, eigenvalues found once are quicker than a factorisation for each value of c.
 _MOST_EIGENVALUES = 800
-# Numbers in the factors that are made together.
-_PASS_SIZE = 2**23
 
 
 class Precision:
@@ -232,11 +230,12 @@ class Precision:
         """For `interpolated_logdet`: the range of u, the coefficients, and the slopes at both ends."""
         low = -_WIDEST if self._form == "CAR" else math.log(self._offset) - 0.5
         degree = math.ceil(_DIGITS * math.log(10) / math.asinh(2 * math.pi / (_WIDEST - low)))
+        pattern = SparsePattern(self.size, self._edges)
 
         def exact(u: np.ndarray) -> np.ndarray:
             c = self._full.new_tensor((np.exp(u) - self._offset) / (np.exp(u) + 1))
-            parts = c.split(max(1, _PASS_SIZE // self.dissection.memory))
-            return torch.cat([self.logdet(part) for part in parts]).cpu().numpy()
+            matrices = (self.entries(one) for one in c.split(1))
+            return np.array([float(pattern.factor(diagonal[0], off[0]).logdet) for diagonal, off in matrices])
 
         series = Chebyshev(Chebyshev.interpolate(exact, degree, [low, _WIDEST]).coef)
         slopes = (series([-0.95, 1]) - series([-1, 0.95])) / 0.05

@@ -4,7 +4,9 @@ The nodes are eliminated in the order of a `Dissection`, a level at a time. Each
 [[P, C], [C', D]] over its own nodes and the later ones that they touch. With P = L L' and H = L^-1 C, it
 keeps L and H, and hands the Schur complement D - H' H on to its parent's front.
 
-On a planar map of n regions, a factor takes about n^1.5 flops and n log n numbers.
+On a planar map of n regions, a factor takes about n^1.5 flops and n log n numbers. The supernodal factor is
+quicker, and the solvers use that. This one is for kernels and distributions, whose draws and variances need
+derivatives of the factor itself.
 """
 
 import torch

@@ -23,9 +23,9 @@ from torchst.algebra.terms.graph import GraphTerm, has_precision
 from torchst.algebra.terms.term import Term
 from torchst.data.design.layout import Layout
 from torchst.kernels.forms import PrecisionForm, precision_forms
-from torchst.linalg.dissection import Dissection
 from torchst.linalg.series import Pairing, all_pairs
-from torchst.linalg.sparse import SparseCholesky
+from torchst.linalg.sparse_gram import sparse_gram
+from torchst.linalg.supernodal import SparsePattern
 from torchst.parameters.parameter import Values, scoped
 
 # As in `Lines`.
@@ -47,15 +47,15 @@ class Sparse(Rotated):
         super().__init__(system)
         (self.term,) = system.terms
         self._form = self._form_at(self.grid.positions)
-        self._plan = Dissection(self._form.size, self._form.edges.cpu().numpy(), self.grid.device)
+        self._plan = SparsePattern(self._form.size, self._form.edges)
         n = self._form.size
         t = self.shape[1]
         vectors = 2 + self.missing
         plan = self._plan
-        map_cost = 4 * plan.flops + 800 * plan.memory + n * vectors * (8000 + 12 * vectors + 6 * t)
+        map_cost = 5e6 + 4 * plan.flops + 500 * plan.memory + n * vectors * (8000 + 12 * vectors + 6 * t)
         self.cost = 12 * t**3 + (t + 1) * map_cost + 2e8
         together = max(1, min(t, PASS_SIZE // (_BULK * n * vectors)))
-        self.memory = 8 * t**2 + n * vectors * (6 * t + 100 * together) + 4 * (together + 1) * plan.memory
+        self.memory = 8 * t**2 + n * vectors * (6 * t + 100 * together) + 4 * plan.memory
 
     def lines(self) -> Callable[[Values], Lines]:
         """Maps over the grid's sites."""
@@ -71,7 +71,7 @@ class Sparse(Rotated):
         """A variance on a map is the slope of its log determinant in a reading's precision."""
         form = self._form_at(torch.cat([self.grid.positions, rows.positions]))
         is_same = form.size == self._form.size and form.edges.equal(self._form.edges)
-        plan = self._plan if is_same else Dissection(form.size, form.edges.cpu().numpy(), rows.device)
+        plan = self._plan if is_same else SparsePattern(form.size, form.edges)
         fitted, asked = form.nodes.split([len(self.grid.positions), len(rows.positions)])
         maps = self._maps(form, plan, torch.arange(form.size, device=rows.device))(values)
         weights = grid.weights.new_zeros(len(grid.weights), 1, form.size)
@@ -96,7 +96,7 @@ class Sparse(Rotated):
             raise Unsupported("CAR or Leroux in space, or a kernel that declares one proper precision")
         return forms[0]
 
-    def _maps(self, form: PrecisionForm, plan: Dissection, region: Tensor) -> Callable[[Values], Lines]:
+    def _maps(self, form: PrecisionForm, plan: SparsePattern, region: Tensor) -> Callable[[Values], Lines]:
         """Maps with an entry for each element of `region` (L,), in which a region may repeat."""
 
         def by_region(x: Tensor) -> Tensor:
@@ -106,21 +106,21 @@ class Sparse(Rotated):
             law: Sequence[Tensor], scales: Tensor, weights: Tensor, vectors: Tensor, pair: Pairing
         ) -> tuple[Tensor, Tensor]:
             diagonal, off, prior_logdet = law
-            batch, count = scales.shape
             # The diagonal of Q + a W, for each map.
             updated = diagonal[:, None] + scales[..., None] * by_region(weights.expand(-1, -1, len(region)))
-            factor = SparseCholesky(plan.levels, updated.flatten(0, 1), off.repeat_interleave(count, 0))
             weighted = vectors * weights[:, None]
-            half = factor.whiten(by_region(weighted).transpose(1, 2).flatten(0, 1))
-            half = half.unflatten(0, (batch, count)).transpose(1, 2)
-            inner = pair(vectors, weighted) - pair(half, half * scales[:, None, :, None])
-            return factor.logdet.view(batch, count) - prior_logdet[:, None], inner
+            logdet, solved, pulls = sparse_gram(plan, form.edges, updated, off, by_region(weighted))
+            taken = pair(solved, pulls * scales[:, None, :, None])
+            if pair is all_pairs:
+                taken = (taken + taken.mT) / 2
+            return logdet - prior_logdet[:, None], pair(vectors, weighted) - taken
 
         def evaluate(values: Values) -> Lines:
             batch = len(self.term.variance(values))
             entries = form.entries(scoped(values, self.term.space_scope))
             diagonal, off = (part.expand(batch, -1) for part in entries)
-            prior_logdet = SparseCholesky(plan.levels, diagonal, off).logdet
+            no_vectors = diagonal.new_zeros(batch, 0, 1, form.size)
+            prior_logdet = sparse_gram(plan, form.edges, diagonal[:, None], off, no_vectors)[0][:, 0]
             return Lines((diagonal, off, prior_logdet), gram, _BULK)
 
         return evaluate
