@@ -64,11 +64,6 @@ class Band:
         return lower / lower[:, :1], lower[:, 0].clone()
 
 
-def transposed_times(bands: Tensor, vectors: Tensor) -> Tensor:
-    """L' x, for bands (B, n, w) and vectors (B, n)."""
-    return (bands * _windows(vectors, bands.shape[2])).sum(2)
-
-
 def solve_transposed(bands: Tensor, vectors: Tensor) -> Tensor:
     """L'^-1 x, for bands (B or 1, n, w) whose diagonal counts as 1, and vectors (B, n)."""
     return _SolveTransposed.apply(bands.expand(len(vectors), -1, -1), vectors)

@@ -13,7 +13,8 @@ from tests.algebra.textbook import lag, log_density
 from tests.examples import table, tensor
 from torchst import kernels as K
 from torchst.inference.target import Run
-from torchst.model.problems import whitening
+from torchst.linalg import triangles
+from torchst.model.problems import sampled_unknowns, whitening
 
 PRIORS = {
     "field.variance": dist.LogNormal(tensor(-1.0), tensor(0.3)),
@@ -26,7 +27,7 @@ PRIORS = {
 
 @pytest.mark.parametrize("intercept", ["given a prior", "centred"])
 def test_the_density_is_the_joint_one_times_the_jacobian(monkeypatch, intercept):
-    monkeypatch.setattr(whitening, "_LEAST_UNKNOWNS", 1)
+    monkeypatch.setattr(sampled_unknowns, "_LEAST_UNKNOWNS", 1)
     # In the order of a state's entries.
     cells = table(7, 3, missing=2).sort_values(["t", "site"])
     cells["z"] = np.floor(np.exp(cells.z - 1))
@@ -65,3 +66,95 @@ def test_the_density_is_the_joint_one_times_the_jacobian(monkeypatch, intercept)
     jacobians = torch.stack([torch.autograd.functional.jacobian(natural, point) for point in points])
     expected = torch.stack([dense_log_joint(natural(point)) for point in points]) + jacobians.slogdet()[1]
     assert_close(found - found[0], expected - expected[0], rtol=1e-9, atol=1e-8)
+
+
+def counts(periods=3):
+    """Counts of about 50, in the order of a state's entries."""
+    cells = table(7, periods, missing=2).sort_values(["t", "site"])
+    return cells.assign(z=np.floor(50 * np.exp((cells.z - cells.z.mean()) / 2)))
+
+
+def whitened(monkeypatch, model, data):
+    monkeypatch.setattr(sampled_unknowns, "_LEAST_UNKNOWNS", 1)
+    monkeypatch.setattr(whitening, "_MOST_MISFIT", np.inf)
+    problem = model.bind(data, None, "cpu")
+    run = Run.seeded(0, problem.device)
+    return problem, whitening.whitened_space(problem.approximation(), list(problem.fields.values()), run)
+
+
+def assert_changes_variables(problem, space, natural, log_joint):
+    """The density is `log_joint` of the `natural` numbers, times their Jacobian, up to a constant."""
+    generator = torch.Generator().manual_seed(0)
+    points = torch.randn(3, len(space.start), generator=generator, dtype=torch.float64)
+    values, log_prior = space.constrain(points)
+    found = log_prior + problem.log_likelihood(values)
+
+    def numbers(point):
+        return natural(space.constrain(point[None])[0])
+
+    jacobians = torch.stack([torch.autograd.functional.jacobian(numbers, point) for point in points])
+    expected = torch.stack([log_joint(numbers(point)) for point in points]) + jacobians.slogdet()[1]
+    assert_close(found - found[0], expected - expected[0], rtol=1e-9, atol=1e-7)
+
+
+@pytest.mark.parametrize("one_factor", [True, False])
+@pytest.mark.parametrize("banded", [True, False])
+def test_sums_of_zero_and_variances_by_period_keep_the_density(monkeypatch, banded, one_factor):
+    monkeypatch.setattr(whitening, "_MOST_MISFIT_OF_ONE_FACTOR", np.inf if one_factor else 0)
+    monkeypatch.setattr(whitening, "_MOST_CROSSED", 2)
+    monkeypatch.setattr(whitening, "_EVEN", 0)
+    if not banded:
+        monkeypatch.setattr(triangles, "_CALL_COST", 0)
+        monkeypatch.setattr(triangles, "_MOST_BAND", 0)
+    cells = counts()
+    prior = PRIORS["field.variance"]
+    effects = {"field": st.Effect(K.Separable(K.ICAR(), K.IID()), by_period=True)}
+    model = st.Model("z ~ 1", effects, "poisson", {"field.variance": prior, "beta[Intercept]": 4.0})
+    problem, space = whitened(monkeypatch, model, st.Data(cells, **areal_cases.ROLES))
+    assert any(space._unknowns._is_pinned)
+    # The regions 3 and 5 follow from the others of their components.
+    free = [0, 1, 2, 4, 6]
+    completion = areal_cases.IDENTITY[free]
+    completion[:3, 3] = completion[3, 5] = -1
+
+    def natural(values):
+        maps = values["field.state"].view(3, 7)
+        assert_close(maps, maps[:, free] @ completion)
+        return torch.cat([values["field.variance"][0], maps[:, free].flatten()])
+
+    def log_joint(numbers):
+        variances, maps = numbers[:3], numbers[3:].view(3, 5)
+        covariance = torch.kron(variances.diag(), areal_cases.icar()[free][:, free])
+        rows = poisson(tensor(cells.z))(4 + (maps @ completion).flatten())
+        return prior.log_prob(variances).sum() + log_density(maps.flatten(), covariance) + rows.nansum()
+
+    assert_changes_variables(problem, space, natural, log_joint)
+
+
+def test_a_rough_field_at_stations_keeps_the_density(monkeypatch):
+    cells = counts()
+    prior = PRIORS["field.variance"]
+    fixed = {"beta[Intercept]": 4.0, "field.variance": 0.3, "field.time.rho": 0.6}
+    field = K.Separable(K.Matern(0.5), K.AR1())
+    model = st.Model("z ~ 1", {"field": field}, "poisson", fixed | {"field.space.lengthscale": prior})
+    problem, space = whitened(monkeypatch, model, st.Data(cells, time="t", coords=["x", "y"]))
+    entry = problem.fields["field"].entries(problem.support)[:, 0]
+    grid = problem.fields["field"].cells
+    places, times = grid.positions[grid.site], grid.times[grid.time]
+
+    def natural(values):
+        return torch.cat([values["field.space.lengthscale"], values["field.state"].flatten()])
+
+    def log_joint(numbers):
+        distance = (places[:, None] - places).norm(dim=2)
+        covariance = 0.3 * (-distance / numbers[0]).exp() * 0.6 ** (times[:, None] - times).abs()
+        rows = poisson(problem.design.response)(4 + numbers[1:][entry])
+        return prior.log_prob(numbers[0]) + log_density(numbers[1:], covariance) + rows.sum()
+
+    assert_changes_variables(problem, space, natural, log_joint)
+
+
+def test_a_kernel_too_smooth_to_invert_keeps_the_plain_coordinates(monkeypatch):
+    field = K.Separable(K.Matern(2.5), K.AR1())
+    model = st.Model("z ~ 1", {"field": field}, "poisson", {"field.space.lengthscale": 100.0})
+    assert whitened(monkeypatch, model, st.Data(counts(), time="t", coords=["x", "y"]))[1] is None

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from torchst.algebra.gaussian.smoother import Smoothed
-from torchst.algebra.terms.sparse_process import SparseProcess
+from torchst.algebra.terms.sparse_process import SparseProcess, Sums
 from torchst.algebra.terms.term import Term
 from torchst.data.design.layout import Layout
 from torchst.errors import NumericalError
@@ -76,7 +76,7 @@ class Unknowns:
         return SparsePattern(self.size, self.edges)
 
     @cached_property
-    def constraints(self) -> Constraints | None:
+    def sums(self) -> Sums | None:
         """The sums that are held at zero, if there are any."""
         if not any(process.sum_count for process in self.processes):
             return None
@@ -87,7 +87,12 @@ class Unknowns:
             nodes.append(process.sums.node + start)
             anchors.append(process.sums.anchors + start)
             count += process.sum_count
-        return Constraints(self.size, torch.cat(indices), torch.cat(nodes), torch.cat(anchors))
+        return Sums(torch.cat(indices), torch.cat(nodes), torch.cat(anchors))
+
+    @cached_property
+    def constraints(self) -> Constraints | None:
+        """Those sums, as a factorisation imposes them."""
+        return self.sums and Constraints(self.size, self.sums.index, self.sums.node, self.sums.anchors)
 
     def _placed(self) -> list[tuple[SparseProcess, int]]:
         """Each process, with the number of its first unknown."""

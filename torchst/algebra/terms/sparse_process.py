@@ -177,12 +177,26 @@ class SparseProcess:
 
     def loadings(self, values: Values, rows: slice = slice(None)) -> Tensor:
         """The entries of A at the `nodes` of M rows, (B, M, p). The default is all rows."""
-        root = self._mixing.root(values)
-        root = root * self._space.scale(scoped(values, self._scope))
-        root = root * self._time.scale(scoped(values, f"{self.name}.time"))
+        root = self._root(values)
         if root.shape[1] > 1:
             root = root[:, self._period[rows]]
         return (self._covariates[rows, :, None] * root).sum(2)
+
+    def scales(self, values: Values) -> Tensor:
+        """The sd by which A multiplies each unknown, (B, size); or (B, 1) if they all share one."""
+        sds = self._root(values).diagonal(0, 2, 3).flatten(1)
+        if sds.shape[1] == 1:
+            return sds
+        component = self._count(self.size) // self._cells % self._mixing.size
+        period = torch.zeros_like(component)
+        if sds.shape[1] > self._mixing.size:
+            period[self.nodes] = self._period[:, None]
+        return sds.index_select(1, period * self._mixing.size + component)
+
+    def _root(self, values: Values) -> Tensor:
+        """The mixing's root (B, P, p, p), with the scales of both factors."""
+        root = self._mixing.root(values) * self._space.scale(scoped(values, self._scope))
+        return root * self._time.scale(scoped(values, f"{self.name}.time"))
 
     def read(self, values: Values, unknowns: Tensor, rows: slice) -> Tensor:
         """A x at M rows: unknowns x (B, size) give (B, M)."""

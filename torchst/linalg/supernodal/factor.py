@@ -9,6 +9,7 @@ Source: Davis, Rajamanickam and Sid-Lakhdar (2016), "A survey of direct methods 
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -34,6 +35,7 @@ class SparseFactor:
 
     Attributes:
         logdet: log det A, shape ().
+        numbers: R's entries, in the places of its `Layout`.
     """
 
     def __init__(self, layout: Layout, diagonal: Tensor, off: Tensor) -> None:
@@ -42,7 +44,7 @@ class SparseFactor:
                 raise ModelError(f"{name} must have shape {places.shape}, not {tuple(values.shape)}.")
         self._layout = layout
         self._device = diagonal.device
-        numbers = np.zeros(layout.length)
+        self.numbers = numbers = np.zeros(layout.length)
         numbers[layout.padding] = 1.0
         numbers[layout.diagonal] = diagonal.detach().cpu().numpy()
         numbers[layout.off] = off.detach().cpu().numpy()
@@ -56,6 +58,32 @@ class SparseFactor:
             fault = "is not positive definite" if finite else "has entries that are not finite"
             raise NumericalError(f"The sparse precision matrix {fault} at these parameters.")
         self.logdet = torch.tensor(logdet, dtype=torch.float64, device=self._device)
+
+    @cached_property
+    def pivots(self) -> Tensor:
+        """R's diagonal, shape (n,)."""
+        return torch.from_numpy(self.numbers.take(self._layout.diagonal)).to(self._device)
+
+    @property
+    def order(self) -> np.ndarray:
+        """The nodes (n,) in order of elimination, in which R is upper triangular."""
+        return np.argsort(self._layout.slot)
+
+    def nonzeros(self) -> np.ndarray:
+        """R's nonzero entries, as (3, E): the row and column in that `order`, and the place in `numbers`."""
+        layout = self._layout
+        found = []
+        for step in layout.steps:
+            own = np.arange(step.slots.start, step.slots.stop).reshape(step.own_shape[:2])
+            for columns, span in ((own, step.own), (step.border, step.across)):
+                ends = np.broadcast_arrays(own[:, :, None], columns[:, None, :])
+                found.append([ends[0].ravel(), ends[1].ravel(), np.arange(span.start, span.stop)])
+        rows, columns, places = np.concatenate(found, axis=1)
+        rank = np.full(layout.slot_count, -1)  # The padding has none.
+        rank[np.sort(layout.slot)] = np.arange(len(layout.slot))
+        rows, columns = rank[rows], rank[columns]
+        is_kept = (rows >= 0) & (rows <= columns) & (self.numbers[places] != 0)
+        return np.stack([rows, columns, places])[:, is_kept]
 
     def solve(self, vectors: Tensor) -> Tensor:
         """A^-1 x, which is `colour(whiten(x))`.

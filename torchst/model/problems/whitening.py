@@ -1,68 +1,70 @@
 """Coordinates for HMC in which Laplace's approximation is standard normal at every value of the parameters.
 
-With u the parameters, whitened by their own approximate posterior, the coefficients and the effects' unknowns
-are
+With u the parameters, whitened by their own approximate posterior, the coefficients and the effects'
+`SampledUnknowns` are
 
-    beta = b(u) + R z_beta,    x = m(u) + J(u) z_beta + L(u)'^-1 (s(u) * z_x).
+    beta = b(u) + R z_beta,    v = m(u) + J(u) z_beta + U(u)^-1 (s(u) * z_v).
 
-The means b and m, the effects' answer J to the coefficients, and the banded Cholesky factor L with its scales
+The means b and m, the effects' answer J to the coefficients, and the sparse Cholesky factor U with its scales
 s are those of Laplace's method. They are found at a few values of u and joined by a quadratic, so a gradient
 takes two triangular solves and no factorisation. It is only a change of variables, with its Jacobian: a poor
 approximation makes sampling slower, and never wrong.
 """
 
 import math
-from collections.abc import Sequence
-from functools import reduce
-from itertools import accumulate, pairwise
-from typing import NamedTuple, cast
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from torchst.algebra.fields.field import Field, KernelField
+from torchst.algebra.fields.field import Field
 from torchst.algebra.gaussian.regression import Coefficients
-from torchst.algebra.gaussian.sparse_smoother import SparsePrior, Unknowns
 from torchst.algebra.laplace.approximation import Approximation
 from torchst.algebra.reparam.space import Space
 from torchst.data.design.covariates import INTERCEPT, coefficient_name
-from torchst.data.design.layout import Layout
-from torchst.errors import NumericalError
+from torchst.errors import NumericalError, SolverError
 from torchst.inference.mode import sampler_start
 from torchst.inference.sparing import sobol_normal
 from torchst.inference.target import Run
-from torchst.linalg.banded import Band, solve_transposed, transposed_times
 from torchst.linalg.dense import standard_normal
+from torchst.linalg.triangles import triangles_like
 from torchst.model.problems.nested import NestedProblem
+from torchst.model.problems.sampled_unknowns import Quadratic, SampledUnknowns
 from torchst.parameters.parameter import Values
 
-# Fewer unknowns are as quick to sample in the plain coordinates. A larger band costs more than it saves.
-_LEAST_UNKNOWNS = 200
-_MOST_BAND = 400_000
-# With more parameters, the quadratic would need too many points.
-_MOST_PARAMETERS = 6
+# A costlier factor is never made to follow the parameters: it would take longer than it saves.
+_MOST_COST = 600_000
+_SMALL_COST = 400_000
+# With more parameters, the quadratic would need too many points. So it loses its cross terms.
+_MOST_CROSSED = 6
+_MOST_PARAMETERS = 15
 # Beyond about so many posterior sds the coordinates stop following the parameters.
 _REACH = 6.0
 # The quadratic may miss the approximation by so many nats, on average.
 _MOST_MISFIT = 10.0
 # One factor for all values of the parameters is much cheaper, and serves if it misses by no more than this.
 _MOST_MISFIT_OF_ONE_FACTOR = 2.0
+# Rows are evenly informed if the log of their precisions has a smaller sd.
+_EVEN = 1.25
 
 
 class Frame(NamedTuple):
-    """b (p,), m (n,), J (p, n), L (n, w) and log s (n,) in the band's order, perhaps batched."""
+    """b (p,), m (k,), J (p, k) and log s (k,), perhaps batched."""
 
     coefficients: Tensor
     mean: Tensor
     answer: Tensor
-    band: Tensor
     log_scale: Tensor
 
-    def unknowns(self, white_coefficients: Tensor, white: Tensor) -> Tensor:
-        """x (B, n), from z_beta (B, p) and z_x (B, n)."""
-        mean = self.mean + (white_coefficients[:, :, None] * self.answer).sum(1)
-        return mean + solve_transposed(self.band, self.log_scale.exp() * white)
+
+class _Trial(NamedTuple):
+    """Numbers z (k,), the draw (k,) that Laplace's approximation makes of them, and its precision."""
+
+    white: Tensor
+    draw: Tensor
+    quadratic: Quadratic
 
 
 def whitened_space(nested: NestedProblem, fields: Sequence[Field], run: Run) -> "WhitenedSpace | None":
@@ -70,98 +72,63 @@ def whitened_space(nested: NestedProblem, fields: Sequence[Field], run: Run) -> 
     space = nested.space()
     if space.blocks or not 0 < len(space.start) <= _MOST_PARAMETERS or nested.device.type != "cpu":
         return None
-    grid = _Grid.of(nested, fields)
-    if grid is None:
+    unknowns = SampledUnknowns.of(nested, fields)
+    if unknowns is None or not nested.is_smooth:
         return None
     try:
-        whitened = WhitenedSpace(nested, space, grid, run)
-    except NumericalError:  # The plain coordinates need no approximation.
+        whitened = WhitenedSpace(nested, space, unknowns, run)
+    except (NumericalError, SolverError):  # The plain coordinates need no approximation.
         return None
-    return whitened if whitened.misfit <= _MOST_MISFIT else None
-
-
-class _Grid:
-    """The effects' unknowns, read at the data's rows and then at each entry of each field's state."""
-
-    def __init__(self, unknowns: Unknowns, band: Band, fields: Sequence[Field], observed: int) -> None:
-        self.unknowns = unknowns
-        self.band = band
-        self._fields = fields
-        ends = list(accumulate((math.prod(field.shape) for field in fields), initial=observed))
-        self._rows = {
-            field.term.name: slice(*span) for field, span in zip(fields, pairwise(ends), strict=True)
-        }
-
-    @classmethod
-    def of(cls, nested: NestedProblem, fields: Sequence[Field]) -> "_Grid | None":
-        """None unless the effects have proper sparse precisions that fit in a narrow band."""
-        layout = nested.design.layout
-        if not fields or not all(field.has_roots and field.has_standard_noise for field in fields):
-            return None
-        if sum(math.prod(field.shape) for field in fields) > _MOST_BAND // 10:
-            return None
-        rows = reduce(Layout.join, (cast(KernelField, field).cells for field in fields), layout)
-        unknowns = Unknowns.at(nested.terms(), rows)
-        if unknowns is None or unknowns.size < _LEAST_UNKNOWNS:
-            return None
-        if any(process.is_fragile or process.sum_count for process in unknowns.processes):
-            return None
-        band = Band(unknowns.size, unknowns.edges)
-        return cls(unknowns, band, fields, len(layout)) if unknowns.size * band.width <= _MOST_BAND else None
-
-    def states(self, values: Values, in_band: Tensor) -> tuple[dict[str, Tensor], Tensor]:
-        """Each field's state from the unknowns (B, n), and their log prior density (B,)."""
-        processes = self.unknowns.processes
-        parts = in_band.index_select(1, self.band.place).split([process.size for process in processes], dim=1)
-        states = {}
-        for field in self._fields:
-            name = field.term.name
-            own = [
-                one.read(values, x, self._rows[name])
-                for one, x in zip(processes, parts, strict=True)
-                if one.name == name
-            ]
-            states[field.key] = sum(own[1:], own[0]).view(-1, *field.shape)
-        log_priors = [process.log_density(values, x) for process, x in zip(processes, parts, strict=True)]
-        return states, sum(log_priors[1:], log_priors[0])
+    if whitened.misfit > _MOST_MISFIT:
+        return None
+    # The plain coordinates of a lone ICAR or BYM2 field are as good for even data, and cheaper.
+    has_good_rival = len(fields) == 1 and unknowns.has_sums and whitened.unevenness < _EVEN
+    return None if has_good_rival and whitened.misfit_of_one_factor > _MOST_MISFIT_OF_ONE_FACTOR else whitened
 
 
 class WhitenedSpace:
-    """It offers what a `Space` does. Points are u, z_beta and z_x, laid end to end.
+    """It offers what a `Space` does. Points are u, z_beta and z_v, laid end to end.
 
     Attributes:
         misfit: The mean divergence in nats of the quadratic from the approximations that it was fitted to.
+        misfit_of_one_factor: The same if U did not follow the parameters.
+        unevenness: The sd of the log of the rows' precisions, at the centre.
     """
 
-    def __init__(self, nested: NestedProblem, parameters: Space, grid: _Grid, run: Run) -> None:
+    def __init__(self, nested: NestedProblem, parameters: Space, unknowns: SampledUnknowns, run: Run) -> None:
         self._nested = nested
         self._parameters = parameters
-        self._grid = grid
+        self._unknowns = unknowns
         self._names = list(nested.normal)
         self._columns = [nested.coefficient_names.index(name) for name in self._names]
         self._prior = nested.normal_priors(self._names)
         self._centre, self._root = sampler_start(nested.target(parameters), run)
         self._pairs = torch.triu_indices(len(self._centre), len(self._centre), device="cpu")
-        self._sizes = [len(self._centre), len(self._names), grid.unknowns.size]
-        self.latent = grid.unknowns.size
+        if len(self._centre) > _MOST_CROSSED:
+            self._pairs = self._pairs[:, self._pairs[0] == self._pairs[1]]
+        self._entries: Tensor | None = None
+        self._sizes = [len(self._centre), len(self._names), unknowns.size]
+        self.latent = unknowns.size
         self.start = self._centre.new_zeros(sum(self._sizes))
         with torch.no_grad():
             self._interpolate(run)
 
     @property
     def hmc_options(self) -> dict[str, int]:
-        """The warm-up has no mass matrix to learn, and chains are cheap where they share one factor."""
-        has_one_factor = len(self._weights.band) == 1
-        return {"warmup": 80, "chains": 16} if has_one_factor else {"warmup": 120}
+        """The warm-up has no mass matrix to learn, and chains are cheap where they share a small factor."""
+        if self._entries is not None:
+            return {"warmup": 120}
+        return {"warmup": 80, "chains": 16} if self._triangles.cost <= _SMALL_COST else {"warmup": 80}
 
     def constrain(self, points: Tensor) -> tuple[dict[str, Tensor], Tensor]:
         """All values at points (B, D), and their log prior density (B,) in these coordinates."""
         own, white_coefficients, white = points.split(self._sizes, dim=1)
         values, log_prior = self._parameters.constrain(self._centre + self._root.times(own))
-        frame = self._frame(own)
+        frame, solve = self._frame(own)
         beta = frame.coefficients + white_coefficients @ self._coefficient_root.mT
         values |= dict(zip(self._names, beta.unbind(1), strict=True))
-        states, of_unknowns = self._grid.states(values, frame.unknowns(white_coefficients, white))
+        mean = frame.mean + (white_coefficients[:, :, None] * frame.answer).sum(1)
+        states, of_unknowns = self._unknowns.states(values, mean + solve(frame.log_scale.exp() * white))
         log_prior = log_prior + self._coefficient_prior(values, beta) + of_unknowns + frame.log_scale.sum(1)
         return values | states, log_prior
 
@@ -175,9 +142,13 @@ class WhitenedSpace:
         near = _REACH * (own / _REACH).tanh()
         return torch.cat([torch.ones_like(near[:, :1]), near, near[:, self._pairs].prod(1)], dim=1)
 
-    def _frame(self, own: Tensor) -> Frame:
+    def _frame(self, own: Tensor) -> tuple[Frame, Callable[[Tensor], Tensor]]:
+        """The quadratic at u (B, d), and the solve with U there."""
         features = self._features(own)
-        return Frame(*(_polynomial(features, weights) for weights in self._weights))
+        frame = Frame(*(torch.tensordot(features, weights, 1) for weights in self._weights))
+        if self._entries is None:
+            return frame, self._central.solve
+        return frame, partial(self._triangles.solve, features @ self._entries)
 
     def _interpolate(self, run: Run) -> None:
         """Fit the quadratic by least squares, to about twice as many points as it has terms."""
@@ -185,26 +156,45 @@ class WhitenedSpace:
         own = 1.3 * sobol_normal(self._centre, run.generator)(2 ** math.ceil(math.log2(1.6 * terms)))
         own[0] = 0
         values = self._parameters.constrain(self._centre + self._root.times(own))[0]
-        frames: list[Frame] = []
+        frames, trials, entries = [], [], []
         for member, found in self._nested.approximations(values):
             law = self._coefficient_law(member, found)
             if not frames:
-                self._coefficient_root = law.root
-            frames.append(Frame(law.mean, *self._effect_law(member, found)))
-        exact = Frame(*map(torch.stack, zip(*frames, strict=True)))
+                self._prepare(member, found, law)
+            quadratic = self._quadratic(member, found)
+            triangle = self._triangles.factor(quadratic.diagonal, quadratic.off)
+            means = triangle.covariance_times(quadratic.pulls)
+            frames.append(Frame(law.mean, means[0], means[1:], -triangle.pivots.log()))
+            white = standard_normal(means[:1].shape, own, run.generator)
+            trials.append(_Trial(white[0], means[0] + triangle.solve(white / triangle.pivots)[0], quadratic))
+            if self._triangles.cost <= _MOST_COST:
+                entries.append(triangle.entries())
         projection = torch.linalg.pinv(self._features(own))
-        quadratic = Frame(*(torch.tensordot(projection, part, 1) for part in exact))
-        white = standard_normal(exact.mean.shape, own, run.generator)
-        self._weights = quadratic._replace(band=exact.band[:1].clone())
-        self.misfit = self._misfit(own, exact, white)
-        if self.misfit > _MOST_MISFIT_OF_ONE_FACTOR:
-            self._weights = quadratic
-            self.misfit = self._misfit(own, exact, white)
+        exact = map(torch.stack, zip(*frames, strict=True))
+        self._weights = Frame(*(torch.tensordot(projection, part, 1) for part in exact))
+        self.misfit = self.misfit_of_one_factor = self._misfit(own, trials)
+        if entries and self.misfit > _MOST_MISFIT_OF_ONE_FACTOR:
+            self._entries = projection @ torch.stack(entries)
+            self.misfit = self._misfit(own, trials)
 
-    def _misfit(self, own: Tensor, exact: Frame, white: Tensor) -> float:
-        unknowns = self._frame(own).unknowns(torch.zeros_like(exact.coefficients), white)
-        recovered = transposed_times(exact.band, unknowns - exact.mean) / exact.log_scale.exp()
-        return float((recovered - white).square().sum(1).mean() / 2)
+    def _prepare(self, values: Values, found: Approximation, law: Coefficients) -> None:
+        """Settle all that is taken from the approximation at the centre."""
+        self._coefficient_root = law.root
+        weights = found.corrected[1].precision
+        self.unevenness = float(weights.log().std(correction=0))
+        self._unknowns.pin(values, weights)
+        diagonal, off, _ = self._quadratic(values, found)
+        self._triangles = triangles_like(self._unknowns.edges, diagonal, off)
+        self._central = self._triangles.factor(diagonal, off)
+
+    def _misfit(self, own: Tensor, trials: Sequence[_Trial]) -> float:
+        frame, solve = self._frame(own)
+        draws = frame.mean + solve(frame.log_scale.exp() * torch.stack([trial.white for trial in trials]))
+        total = 0.0
+        for draw, (_, exact, (diagonal, off, _)) in zip(draws, trials, strict=True):
+            error = draw - exact
+            total += float(diagonal @ error.square() / 2 + off @ error[self._unknowns.edges].prod(0))
+        return total / len(trials)
 
     def _coefficient_law(self, values: Values, found: Approximation) -> Coefficients:
         """b (p,) and R (p, p), from the corrected mean and the curvature that is expected around it."""
@@ -214,25 +204,12 @@ class WhitenedSpace:
         law = nested.completed(Coefficients(mean[None], joint.coefficient_root[None]), values)
         return Coefficients(law.mean[0, self._columns], law.root[0, self._columns])
 
-    def _effect_law(self, values: Values, found: Approximation) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """m, J, L and log s, likewise."""
-        nested, grid = self._nested, self._grid
+    def _quadratic(self, values: Values, found: Approximation) -> Quadratic:
+        """The effects' log posterior likewise. Its pulls give m, and then each row of J."""
+        nested = self._nested
         point, joint = found.corrected
         weights = joint.precision
         effects = point.latent - nested.split(values).x_absent @ point.coefficients
         moves = self._coefficient_root.mT @ nested.design.matrix[:, self._columns].mT
         pulls = torch.cat([(point.weights + weights * effects)[None], -weights * moves])
-        unobserved = (0, len(grid.unknowns.nodes) - len(weights))
-        prior = SparsePrior(grid.unknowns, values)
-        diagonal, off = prior.posterior_entries(pad(weights, unobserved))
-        states = grid.unknowns.pattern.factor(diagonal, off).solve(prior.spread(pad(pulls, unobserved)))
-        states = states[:, grid.band.place.argsort()]
-        band, pivots = grid.band.factor(diagonal, off)
-        return states[0], states[1:], band, -pivots.log()
-
-
-def _polynomial(features: Tensor, weights: Tensor) -> Tensor:
-    """From features (B, F) and weights (F, ...), values (B, ...). A lone weight is a constant, (1, ...)."""
-    if len(weights) == 1:
-        return weights
-    return (features @ weights.flatten(1)).view(len(features), *weights.shape[1:])
+        return self._unknowns.quadratic(values, weights, pulls)
