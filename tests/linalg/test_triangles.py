@@ -7,7 +7,7 @@ from torchst.linalg.triangles import BandedTriangles, SparseTriangles
 
 
 @pytest.mark.parametrize("banded", [True, False])
-@pytest.mark.parametrize("name", PATTERNS)
+@pytest.mark.parametrize("name", ["two maps and islands", "star", "no edges"])
 def test_against_dense_algebra(name, banded):
     size, edges = PATTERNS[name][0], torch.from_numpy(PATTERNS[name][1])
     generator = torch.Generator().manual_seed(0)

@@ -92,7 +92,8 @@ class Unknowns:
     @cached_property
     def constraints(self) -> Constraints | None:
         """Those sums, as a factorisation imposes them."""
-        return self.sums and Constraints(self.size, self.sums.index, self.sums.node, self.sums.anchors)
+        sums = self.sums
+        return None if sums is None else Constraints(self.size, sums.index, sums.node, sums.anchors)
 
     def _placed(self) -> list[tuple[SparseProcess, int]]:
         """Each process, with the number of its first unknown."""

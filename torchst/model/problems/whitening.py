@@ -156,7 +156,8 @@ class WhitenedSpace:
         own = 1.3 * sobol_normal(self._centre, run.generator)(2 ** math.ceil(math.log2(1.6 * terms)))
         own[0] = 0
         values = self._parameters.constrain(self._centre + self._root.times(own))[0]
-        frames, trials, entries = [], [], []
+        frames: list[Frame] = []
+        trials, entries = [], []
         for member, found in self._nested.approximations(values):
             law = self._coefficient_law(member, found)
             if not frames:
