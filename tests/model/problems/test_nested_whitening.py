@@ -158,3 +158,41 @@ def test_a_kernel_too_smooth_to_invert_keeps_the_plain_coordinates(monkeypatch):
     field = K.Separable(K.Matern(2.5), K.AR1())
     model = st.Model("z ~ 1", {"field": field}, "poisson", {"field.space.lengthscale": 100.0})
     assert whitened(monkeypatch, model, st.Data(counts(), time="t", coords=["x", "y"]))[1] is None
+
+
+def test_smooths_and_random_slopes_keep_the_density_and_are_whitened(monkeypatch):
+    cells = counts().assign(g=np.resize(list("uv"), 21))
+    prior = PRIORS["field.variance"]
+    by_group = tensor([[0.3, 0.1], [0.1, 0.2]])
+    fixed = {"field.variance": 0.3, "field.space.rho": 0.5, "g.covariance": by_group}
+    given = {"s(a).variance": prior} | {name: PRIORS[name] for name in ("beta[Intercept]", "beta[a]")}
+    effects = {"field": K.Separable(K.Leroux(), K.IID())}
+    model = st.Model("z ~ a + s(a, k=4) + (a | g)", effects, "poisson", fixed | given)
+    problem, space = whitened(monkeypatch, model, st.Data(cells, **areal_cases.ROLES))
+    basis = tensor(problem.design.random["s(a)"].encode(cells)[:, 1:])
+    group, a = torch.arange(21) % 2, tensor(cells.a)
+
+    def natural(values):
+        return torch.cat(
+            [values[name].flatten() for name in [*given, "field.state", "s(a).state", "g.state"]]
+        )
+
+    def log_joint(numbers):
+        (variance, intercept, slope), field, curve, weights = numbers.split([3, 21, 2, 4])
+        total = sum(one.log_prob(value) for one, value in zip(given.values(), numbers, strict=False))
+        total += log_density(field, 0.3 * torch.block_diag(*[areal_cases.leroux(0.5)] * 3))
+        total += log_density(curve, variance * tensor(np.eye(2)))
+        total += log_density(weights, torch.kron(by_group, tensor(np.eye(2))))
+        eta = intercept + weights[group] + (slope + weights[2 + group]) * a + basis @ curve + field
+        is_observed = cells.z.notna().to_numpy(copy=True)
+        return total + poisson(tensor(cells.z.fillna(0)))(eta)[is_observed].sum()
+
+    assert_changes_variables(problem, space, natural, log_joint)
+
+    # With counts this large, all but the parameter are nearly standard normal.
+    identity = tensor(np.eye(len(space.start)))
+    points = (1e-4 * identity * (1 - identity[0])).requires_grad_()
+    values, log_prior = space.constrain(points)
+    slopes = torch.autograd.grad((log_prior + problem.log_likelihood(values)).sum(), points)[0][:, 1:]
+    assert slopes[0].abs().max() < 0.1
+    assert_close((slopes[0] - slopes[1:]) / 1e-4, identity[1:, 1:], rtol=0, atol=0.05)

@@ -116,7 +116,7 @@ class IntegratedProblem(Problem):
         """The law of all p coefficients, from that of the absent ones."""
         split = self.split(values)
         mean = absent.mean.new_zeros(len(absent.mean), len(split.is_given))
-        root = mean.new_zeros(*mean.shape, absent.mean.shape[1])
+        root = mean.new_zeros(*mean.shape, absent.root.shape[2])
         mean[:, ~split.is_given] = absent.mean
         root[:, ~split.is_given] = absent.root
         mean[:, split.is_given] = self.stack_coefficients(values)

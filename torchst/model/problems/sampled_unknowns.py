@@ -77,7 +77,7 @@ class SampledUnknowns:
         if sum(math.prod(field.shape) for field in fields) > _MOST_ENTRIES:
             return None
         rows = reduce(Layout.join, (cast(KernelField, field).cells for field in fields), layout)
-        unknowns = Unknowns.at(nested.terms(), rows)
+        unknowns = Unknowns.at([field.term for field in fields], rows)
         if unknowns is None or unknowns.size < _LEAST_UNKNOWNS:
             return None
         if sum(process.size + process.edge_count for process in unknowns.processes) > _MOST_ENTRIES:

@@ -9,6 +9,9 @@ The means b and m, the effects' answer J to the coefficients, and the sparse Cho
 s are those of Laplace's method. They are found at a few values of u and joined by a quadratic, so a gradient
 takes two triangular solves and no factorisation. It is only a change of variables, with its Jacobian: a poor
 approximation makes sampling slower, and never wrong.
+
+A formula's smooths and random effects are `WhitenedWeights` w. Then b and m are the means at w = 0, and both
+move with w by a matrix that is held at the centre.
 """
 
 import math
@@ -32,6 +35,7 @@ from torchst.linalg.dense import standard_normal
 from torchst.linalg.triangles import triangles_like
 from torchst.model.problems.nested import NestedProblem
 from torchst.model.problems.sampled_unknowns import Quadratic, SampledUnknowns
+from torchst.model.problems.whitened_weights import MOST_WEIGHTS, WhitenedWeights
 from torchst.parameters.parameter import Values
 
 # A costlier factor is never made to follow the parameters: it would take longer than it saves.
@@ -51,12 +55,13 @@ _EVEN = 1.25
 
 
 class Frame(NamedTuple):
-    """b (p,), m (k,), J (p, k) and log s (k,), perhaps batched."""
+    """b (p,), m (k,), J (p, k), log s (k,) and the pull (r,) on any weights, perhaps batched."""
 
     coefficients: Tensor
     mean: Tensor
     answer: Tensor
     log_scale: Tensor
+    pull: Tensor
 
 
 class _Trial(NamedTuple):
@@ -72,22 +77,25 @@ def whitened_space(nested: NestedProblem, fields: Sequence[Field], run: Run) -> 
     space = nested.space()
     if space.blocks or not 0 < len(space.start) <= _MOST_PARAMETERS or nested.device.type != "cpu":
         return None
+    low_rank = [field for field in fields if field.term.low_rank]
+    fields = [field for field in fields if not field.term.low_rank]
+    terms = WhitenedWeights(nested, low_rank) if low_rank else None
     unknowns = SampledUnknowns.of(nested, fields)
-    if unknowns is None or not nested.is_smooth:
+    if unknowns is None or not nested.is_smooth or (terms and terms.size > MOST_WEIGHTS):
         return None
     try:
-        whitened = WhitenedSpace(nested, space, unknowns, run)
+        whitened = WhitenedSpace(nested, space, unknowns, terms, run)
     except (NumericalError, SolverError):  # The plain coordinates need no approximation.
         return None
     if whitened.misfit > _MOST_MISFIT:
         return None
     # The plain coordinates of a lone ICAR or BYM2 field are as good for even data, and cheaper.
-    has_good_rival = len(fields) == 1 and unknowns.has_sums and whitened.unevenness < _EVEN
+    has_good_rival = len(fields) == 1 and not terms and unknowns.has_sums and whitened.unevenness < _EVEN
     return None if has_good_rival and whitened.misfit_of_one_factor > _MOST_MISFIT_OF_ONE_FACTOR else whitened
 
 
 class WhitenedSpace:
-    """It offers what a `Space` does. Points are u, z_beta and z_v, laid end to end.
+    """It offers what a `Space` does. Points are u, z_beta, z_v and any weights' z, laid end to end.
 
     Attributes:
         misfit: The mean divergence in nats of the quadratic from the approximations that it was fitted to.
@@ -95,10 +103,18 @@ class WhitenedSpace:
         unevenness: The sd of the log of the rows' precisions, at the centre.
     """
 
-    def __init__(self, nested: NestedProblem, parameters: Space, unknowns: SampledUnknowns, run: Run) -> None:
+    def __init__(
+        self,
+        nested: NestedProblem,
+        parameters: Space,
+        unknowns: SampledUnknowns,
+        terms: WhitenedWeights | None,
+        run: Run,
+    ) -> None:
         self._nested = nested
         self._parameters = parameters
         self._unknowns = unknowns
+        self._terms = terms
         self._names = list(nested.normal)
         self._columns = [nested.coefficient_names.index(name) for name in self._names]
         self._prior = nested.normal_priors(self._names)
@@ -107,8 +123,8 @@ class WhitenedSpace:
         if len(self._centre) > _MOST_CROSSED:
             self._pairs = self._pairs[:, self._pairs[0] == self._pairs[1]]
         self._entries: Tensor | None = None
-        self._sizes = [len(self._centre), len(self._names), unknowns.size]
-        self.latent = unknowns.size
+        self._sizes = [len(self._centre), len(self._names), unknowns.size, terms.size if terms else 0]
+        self.latent = sum(self._sizes[2:])
         self.start = self._centre.new_zeros(sum(self._sizes))
         with torch.no_grad():
             self._interpolate(run)
@@ -122,12 +138,18 @@ class WhitenedSpace:
 
     def constrain(self, points: Tensor) -> tuple[dict[str, Tensor], Tensor]:
         """All values at points (B, D), and their log prior density (B,) in these coordinates."""
-        own, white_coefficients, white = points.split(self._sizes, dim=1)
+        own, white_coefficients, white, white_weights = points.split(self._sizes, dim=1)
         values, log_prior = self._parameters.constrain(self._centre + self._root.times(own))
         frame, solve = self._frame(own)
         beta = frame.coefficients + white_coefficients @ self._coefficient_root.mT
-        values |= dict(zip(self._names, beta.unbind(1), strict=True))
         mean = frame.mean + (white_coefficients[:, :, None] * frame.answer).sum(1)
+        if self._terms:
+            weights, own_states, of_weights = self._terms.constrain(values, frame.pull, white_weights)
+            beta = beta + weights @ self._terms.coefficient_answer[:, self._columns]
+            mean = mean + weights @ self._answer_to_weights
+            values |= own_states
+            log_prior = log_prior + of_weights
+        values |= dict(zip(self._names, beta.unbind(1), strict=True))
         states, of_unknowns = self._unknowns.states(values, mean + solve(frame.log_scale.exp() * white))
         log_prior = log_prior + self._coefficient_prior(values, beta) + of_unknowns + frame.log_scale.sum(1)
         return values | states, log_prior
@@ -165,9 +187,11 @@ class WhitenedSpace:
             quadratic = self._quadratic(member, found)
             triangle = self._triangles.factor(quadratic.diagonal, quadratic.off)
             means = triangle.covariance_times(quadratic.pulls)
-            frames.append(Frame(law.mean, means[0], means[1:], -triangle.pivots.log()))
+            frame = Frame(law.mean, means[0], means[1:], -triangle.pivots.log(), law.mean[:0])
+            frames.append(self._at_zero_weights(frame, member, found))
             white = standard_normal(means[:1].shape, own, run.generator)
-            trials.append(_Trial(white[0], means[0] + triangle.solve(white / triangle.pivots)[0], quadratic))
+            draw = frames[-1].mean + triangle.solve(white / triangle.pivots)[0]
+            trials.append(_Trial(white[0], draw, quadratic))
             if self._triangles.cost <= _MOST_COST:
                 entries.append(triangle.entries())
         projection = torch.linalg.pinv(self._features(own))
@@ -181,12 +205,29 @@ class WhitenedSpace:
     def _prepare(self, values: Values, found: Approximation, law: Coefficients) -> None:
         """Settle all that is taken from the approximation at the centre."""
         self._coefficient_root = law.root
+        if self._terms:
+            self._terms.prepare(values, found)
+            self._coefficient_root = self._terms.coefficient_root[self._columns]
         weights = found.corrected[1].precision
         self.unevenness = float(weights.log().std(correction=0))
         self._unknowns.pin(values, weights)
         diagonal, off, _ = self._quadratic(values, found)
         self._triangles = triangles_like(self._unknowns.edges, diagonal, off)
         self._central = self._triangles.factor(diagonal, off)
+        if self._terms:
+            pulls = self._unknowns.quadratic(values, weights, -weights * self._terms.moves).pulls
+            self._answer_to_weights = self._central.covariance_times(pulls)
+
+    def _at_zero_weights(self, frame: Frame, values: Values, found: Approximation) -> Frame:
+        """A frame with b and m less their answer to any weights' mean, and with the pull on those."""
+        if not self._terms:
+            return frame
+        mean = self._terms.mean(values, found)
+        return frame._replace(
+            coefficients=frame.coefficients - mean @ self._terms.coefficient_answer[:, self._columns],
+            mean=frame.mean - mean @ self._answer_to_weights,
+            pull=self._terms.pull(values, found),
+        )
 
     def _misfit(self, own: Tensor, trials: Sequence[_Trial]) -> float:
         frame, solve = self._frame(own)
@@ -211,6 +252,8 @@ class WhitenedSpace:
         point, joint = found.corrected
         weights = joint.precision
         effects = point.latent - nested.split(values).x_absent @ point.coefficients
+        if self._terms:
+            effects = effects - self._terms.effect(values, found)
         moves = self._coefficient_root.mT @ nested.design.matrix[:, self._columns].mT
         pulls = torch.cat([(point.weights + weights * effects)[None], -weights * moves])
         return self._unknowns.quadratic(values, weights, pulls)
