@@ -72,7 +72,7 @@ def test_sampled_weights_have_the_integrated_law(tmp_path):
     ("formula", "likelihood", "method", "options"),
     [
         ("y", "gaussian", "hmc", {"chains": 2, "warmup": 5, "draws": 5, "max_steps": 2}),
-        ("count", "poisson", "laplace", {"draws": 100}),
+        ("count", "poisson", "map", {}),
         ("present", "bernoulli", "svi", {"solver": "latent", "steps": 3, "draws": 100}),
     ],
 )

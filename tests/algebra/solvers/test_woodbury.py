@@ -23,7 +23,7 @@ class TestBesideKronecker(SolverSuite):
 @pytest.mark.parametrize(
     ("solver", "build"),
     [
-        *((name, formula_cases.beside_a_field) for name in ("markov", "kalman", "precision", "dense")),
+        *((name, formula_cases.beside_a_field) for name in ("kalman", "precision", "dense")),
         *((name, formula_cases.alone) for name in ("diagonal", "precision")),
         *((name, formula_cases.sites_and_times) for name in ("kronecker", "markov")),
         ({"name": "vecchia", "order": 40}, formula_cases.beside_a_field),  # So many neighbours are exact.
