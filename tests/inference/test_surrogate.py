@@ -92,7 +92,7 @@ def test_a_density_that_fails_in_places_is_sampled_where_it_exists():
 
 
 def test_when_a_surrogate_is_tried():
-    def rounds(size=3, wanted=None, warmup=2400, **hints):
+    def rounds(size=3, wanted="auto", warmup=2400, **hints):
         return scouting_rounds(Target(normal, tensor([0] * size), **hints), wanted, warmup)
 
     assert rounds(flops=COSTLY) == rounds(wanted=True, warmup=0) > rounds(flops=CHEAP) > 0

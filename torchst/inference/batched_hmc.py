@@ -42,22 +42,22 @@ class Tuning(NamedTuple):
     target_accept: float
     max_steps: int
     min_path: float
-    surrogate: bool | None
+    surrogate: bool | str
 
 
-def scouting_rounds(target: Target, wanted: bool | None, warmup: int) -> int:
+def scouting_rounds(target: Target, wanted: bool | str, warmup: int) -> int:
     """The most rounds to spend on a surrogate, or 0 for none.
 
     Args:
         target: The density to sample.
-        wanted: The option `surrogate`. None leaves the choice to the target's cost.
+        wanted: The option `surrogate`. "auto" leaves the choice to the target's cost.
         warmup: The iterations of all chains' warm-ups. The draws play no part, so a run can be made longer.
     """
     if wanted is False or len(target.start) > MOST_COORDINATES or target.latent:
         return 0
-    if wanted is None and (target.flops is None or warmup < _LEAST_WARMUP):
+    if wanted == "auto" and (target.flops is None or warmup < _LEAST_WARMUP):
         return 0
-    return _ROUNDS if wanted or target.is_costly else _FEW_ROUNDS
+    return _ROUNDS if wanted is True or target.is_costly else _FEW_ROUNDS
 
 
 class BatchedHMC(MCMCKernel):

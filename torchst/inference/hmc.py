@@ -31,7 +31,7 @@ def fit_hmc(
     max_steps: int = 256,
     min_path: float = 0.0,
     groups: int = 1,
-    surrogate: bool | None = None,
+    surrogate: bool | str = "auto",
 ) -> Result:
     """Sample a target by HMC, starting around its mode.
 
@@ -46,7 +46,7 @@ def fit_hmc(
         min_path: The least length of the longest paths, in posterior sds. 0 leaves it to the sampler.
         groups: The chains are dealt into this many batches, each with its own warm-up.
         surrogate: Whether the warm-up and most later paths follow a fitted stand-in, if that is close enough.
-            The default tries one for a Gaussian model with up to 20 parameters.
+            "auto" tries one for a Gaussian model with up to 20 parameters.
 
     Returns:
         Points (chains, draws, D), ArviZ's statistics of each draw, and the number of `divergences`.
@@ -94,8 +94,8 @@ def _check_tuning(tuning: Tuning) -> None:
     is_number = isinstance(tuning.min_path, int | float) and not isinstance(tuning.min_path, bool)
     if not is_number or not 0 <= tuning.min_path < math.inf:
         raise ModelError(f"min_path must be a number of at least 0, not {tuning.min_path!r}.")
-    if not isinstance(tuning.surrogate, bool | None):
-        raise ModelError(f"surrogate must be true or false, not {tuning.surrogate!r}.")
+    if not isinstance(tuning.surrogate, bool) and tuning.surrogate != "auto":
+        raise ModelError(f"surrogate must be true or false, or 'auto', not {tuning.surrogate!r}.")
 
 
 def _result(journal: Journal) -> Result:
