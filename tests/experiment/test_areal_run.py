@@ -49,7 +49,7 @@ def test_a_config_fits_counts_on_a_graph(tmp_path):
 
 @pytest.mark.filterwarnings("ignore::torchst.errors.ConvergenceWarning")
 def test_a_run_takes_the_default_options_that_suit_its_problem(run, frame, tmp_path, monkeypatch):
-    monkeypatch.setattr(NestedProblem, "default_options", lambda self, method: {"steps": 3})
+    monkeypatch.setattr(NestedProblem, "default_options", lambda self, method, given: {"steps": 3})
     table = frame.assign(z=frame.z.abs().round())
     assert run("model.likelihood=poisson", "prediction.draws=20", table=table).exit_code == 0
     assert tomllib.loads((tmp_path / "out" / "config.toml").read_text())["inference"]["steps"] == 3

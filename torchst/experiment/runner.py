@@ -78,7 +78,7 @@ class Experiment:
             self._training, unseen, self._table = load_split(config.data, model)
             problem = model.bind_for(inference.method, self._training, inference.solver, inference.device)
             problem.check_method(inference.method)
-            defaults = problem.default_options(inference.method)
+            defaults = problem.default_options(inference.method, chosen)
             self._options = with_defaults(inference.method, defaults | chosen)
             self._resolved = config.model_dump(exclude_none=True)
             self._resolved["inference"] |= self._options

@@ -40,7 +40,7 @@ def fit_problem(
         checkpoint: What `checked_checkpoint` returned.
     """
     given = set(options)
-    options = with_defaults(method, problem.default_options(method) | dict(options))
+    options = with_defaults(method, problem.default_options(method, given) | dict(options))
     if problem.fits_perfectly and problem.likelihood.link == "identity" and _variance_can_vanish(problem):
         raise DataError(
             f"The formula {problem.spec.formula.text!r} fits the response exactly (is it constant?), so "

@@ -69,8 +69,6 @@ def sample(
     coordinates, target = _whitened(problem, method, run) or _plain(problem, space, run, seen)
     suited = target.hmc_options if method == "hmc" else {}
     chosen = {name: value for name, value in suited.items() if name in free}
-    if "chains" in chosen and "groups" not in free:  # Each group needs its share of the usual chains.
-        chosen["chains"] = max(chosen["chains"], options["chains"])
     if chosen:
         options = {**options, **chosen}
         _require_room(problem, len(target.start), options)  # There may be more chains than were allowed for.

@@ -7,7 +7,7 @@ With S the covariance of the effects plus the noise, and the prior N(m, V) for t
 A solver gives log det S and products with S^-1, and `Regression` adds the part of low rank.
 """
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
@@ -102,11 +102,12 @@ class GaussianProblem(IntegratedProblem):
             return log_prior + log_likelihood
 
         pilot = partial(log_density, pilot=True) if self.solver.has_pilot else None
-        flops = self.solver.cost
-        suited = {"chains": 4} if self.few_laws and flops >= _FEW_CHAINS_FLOPS else {}
-        return replace(
-            super().target(space), log_density=log_density, pilot=pilot, flops=flops, hmc_options=suited
-        )
+        return replace(super().target(space), log_density=log_density, pilot=pilot, flops=self.solver.cost)
+
+    def default_options(self, method: str, given: Collection[str]) -> dict[str, Any]:
+        # Groups need their shares of the usual chains.
+        may_choose = method == "hmc" and "groups" not in given
+        return {"chains": 4} if may_choose and self.solver.cost >= _FEW_CHAINS_FLOPS and self.few_laws else {}
 
     def coefficients(self, values: Values, inner: Tensor | None = None) -> Coefficients:
         if all(self.given_key(values)):

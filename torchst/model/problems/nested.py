@@ -6,7 +6,7 @@ so the Gaussian solvers predict from it too.
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -98,7 +98,7 @@ class NestedProblem(IntegratedProblem):
     def batch_size(self) -> int:
         return int(min(16, max(1, BUDGET // (self.solver.memory + 40 * len(self.design.layout)))))
 
-    def default_options(self, method: str) -> dict[str, Any]:
+    def default_options(self, method: str, given: Collection[str]) -> dict[str, Any]:
         # The guide starts close to its optimum, and each step costs several searches.
         return {"steps": self.budget.values} if method == "svi" else {}
 

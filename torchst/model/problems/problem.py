@@ -258,8 +258,8 @@ class Problem(ABC):
         """If it samples its effects: the same model with them integrated out, to guide the sampler."""
         return None
 
-    def default_options(self, method: str) -> dict[str, Any]:
-        """The options of a method whose defaults differ for this problem."""
+    def default_options(self, method: str, given: Collection[str]) -> dict[str, Any]:
+        """The options of a method whose defaults differ for this problem, beside those `given`."""
         return {}
 
     def likelihood_along_path(self) -> Callable[[Values], Tensor]:
