@@ -14,6 +14,7 @@ from torchst.evaluate.criteria import (
 from torchst.evaluate.cross_validation import CrossValidation, cross_validate
 from torchst.evaluate.holdout import credible_regions, prediction_errors
 from torchst.evaluate.leaving_out import leave_out
+from torchst.evaluate.residuals import quantile_residuals
 
 __all__ = [
     "CrossValidation",
@@ -29,5 +30,6 @@ __all__ = [
     "pointwise_log_likelihood",
     "prediction_errors",
     "predictive_check",
+    "quantile_residuals",
     "waic",
 ]

@@ -105,7 +105,8 @@ def predictive_check(
 
 def _usual_statistics(fit: Fit, order: np.ndarray) -> dict[str, Statistic]:
     found: dict[str, Statistic] = {"mean": np.mean, "sd": np.std, "minimum": np.min, "maximum": np.max}
-    if fit.result.problem.observation.is_discrete and (fit.result.design.response < 3).any():
+    has_small_counts = fit.result.problem.observation.is_discrete and (fit.result.design.response < 3).any()
+    if has_small_counts or fit.model.likelihood.has_exact_zeros:
         found["share of zeros"] = lambda y: np.mean(y == 0)
     earlier, later = _successive_rows(fit, order)
 

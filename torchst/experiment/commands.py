@@ -24,6 +24,7 @@ from torchst.experiment.inputs import build_model, load_split
 from torchst.experiment.schema import DataSection, Expected
 from torchst.experiment.sources import read_map, reading_options, text_columns
 from torchst.explore import Panel
+from torchst.likelihoods import Beta
 from torchst.model import Fit, Prediction, load
 
 
@@ -219,7 +220,8 @@ def explore(source: Path, out: Path, overrides: Sequence[str], raw: bool) -> str
     data = load_split(config.data, model).training
     likelihood = model.likelihood
     families: dict[str, Any] = {"identity": "gaussian", "logit": likelihood, "log": "poisson"}
-    if raw or likelihood.is_positive or likelihood.link not in families:
+    is_amount = likelihood.is_positive or likelihood.has_exact_zeros or isinstance(likelihood, Beta)
+    if raw or is_amount or likelihood.link not in families:
         response = model.formula.partition("~")[0].strip()
         panel = Panel(data, response)
     else:

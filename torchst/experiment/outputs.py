@@ -19,6 +19,9 @@ def tabulate_output(
     response = fit.result.design.formula.response.column
     if output.kind == "effective_range":
         return fit.effective_range(draws=options["draws"], **own).reset_index()
+    if output.kind == "residuals":
+        residuals = evaluate.quantile_residuals(fit, **options)
+        return fit.data.frame.loc[residuals.index].assign(quantile_residual=residuals)
     if output.kind in ("errors", "regions") and output.rows is None:
         table = table[fit.data.rows.table[response].isna().to_numpy()]
     blocks = output.blocks and read_blocks(output.blocks, fit.data)

@@ -207,6 +207,7 @@ _OUTPUT_KEYS = {
     "atoms": ("", "threshold"),
     "effective_range": ("effect", "level"),
     "tesd": ("", "rows effect of"),
+    "residuals": ("", ""),
     "errors": ("", "rows by"),
     "regions": ("", "rows by level"),
 }

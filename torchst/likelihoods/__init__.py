@@ -1,18 +1,32 @@
 """Observation models. A new one is a subclass of `Likelihood`, named in `LIKELIHOODS`."""
 
 from torchst.likelihoods.base import Likelihood
-from torchst.likelihoods.continuous import Gamma, Gaussian, StudentT
+from torchst.likelihoods.continuous import Beta, Gamma, Gaussian, LogNormal, StudentT
 from torchst.likelihoods.counts import Bernoulli, Binomial, NegativeBinomial, Poisson
+from torchst.likelihoods.tweedie import Tweedie
+from torchst.likelihoods.zeros import (
+    TruncatedNegativeBinomial,
+    TruncatedPoisson,
+    ZeroInflatedNegativeBinomial,
+    ZeroInflatedPoisson,
+)
 
 __all__ = [
     "Bernoulli",
+    "Beta",
     "Binomial",
     "Gamma",
     "Gaussian",
     "Likelihood",
+    "LogNormal",
     "NegativeBinomial",
     "Poisson",
     "StudentT",
+    "TruncatedNegativeBinomial",
+    "TruncatedPoisson",
+    "Tweedie",
+    "ZeroInflatedNegativeBinomial",
+    "ZeroInflatedPoisson",
 ]
 
 LIKELIHOODS: dict[str, type] = {
@@ -23,4 +37,11 @@ LIKELIHOODS: dict[str, type] = {
     "negative_binomial": NegativeBinomial,
     "gamma": Gamma,
     "student_t": StudentT,
+    "lognormal": LogNormal,
+    "beta": Beta,
+    "tweedie": Tweedie,
+    "zero_inflated_poisson": ZeroInflatedPoisson,
+    "zero_inflated_negative_binomial": ZeroInflatedNegativeBinomial,
+    "truncated_poisson": TruncatedPoisson,
+    "truncated_negative_binomial": TruncatedNegativeBinomial,
 }

@@ -5,7 +5,14 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, LogNormal
+from torch.distributions import (
+    AffineTransform,
+    Distribution,
+    LogNormal,
+    Normal,
+    SigmoidTransform,
+    TransformedDistribution,
+)
 
 from torchst.errors import ModelError
 
@@ -28,6 +35,8 @@ class Likelihood:
         pooled_by: A column. Rows with the same time and the same value of it all hold their total count.
         shared_prior: Whether the default prior of the entries `by` group learns their common size.
         is_positive: Whether a response of zero is impossible, although the law's `support` holds it.
+        has_exact_zeros: Whether zero has a probability of its own, although the rest is continuous.
+        takes: The responses that it can produce, in words, for the error about any other.
         is_log_concave: Whether the log density curves downwards in the predictor everywhere. More solvers
             then apply.
         is_canonical: Whether it is the normal, Poisson or binomial law that goes with its `link`.
@@ -50,6 +59,8 @@ class Likelihood:
     pooled_by: str | None = None
     shared_prior = False
     is_positive = False
+    has_exact_zeros = False
+    takes = ""
     is_log_concave = False
     is_canonical = False
 
@@ -91,6 +102,21 @@ class Likelihood:
         """
         return self.distribution(predictor, **values).log_prob(response)
 
+    def constants(self, response: Tensor, **values: Tensor) -> Mapping[str, Tensor]:
+        """Costly parts (..., N) of `log_prob` that do not involve the predictor.
+
+        A search for the effects' mode computes them once, and passes them to `log_prob` among its `values`.
+        Other callers do not, so `log_prob` must be able to do without.
+
+        Args:
+            response, values: As for `log_prob`.
+        """
+        return {}
+
+    def allows(self, response: Tensor) -> Tensor:
+        """Which responses (N,) are possible, of those that the law's `support` holds."""
+        return response > 0 if self.is_positive else torch.ones_like(response, dtype=torch.bool)
+
     def on_link_scale(self, response: Tensor, **columns: Tensor) -> Tensor:
         """A rough linear predictor (N,) for each response (N,), given the `columns`.
 
@@ -121,3 +147,9 @@ class Likelihood:
 def log_normal(median: Tensor, spread: float) -> Distribution:
     """The log-normal law with this median, whose log has the standard deviation `spread`."""
     return LogNormal(median.log(), torch.full_like(median, spread))
+
+
+def logit_normal(median: Tensor, spread: float, start: float = 0) -> Distribution:
+    """The law of `start` plus a share with this median, whose logit has the standard deviation `spread`."""
+    logit = Normal(median.logit(), torch.full_like(median, spread))
+    return TransformedDistribution(logit, [SigmoidTransform(), AffineTransform(start, 1)])

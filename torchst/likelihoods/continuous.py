@@ -9,6 +9,8 @@ from torch.distributions import Distribution
 from torchst.likelihoods.base import Likelihood, log_normal
 from torchst.parameters.parameter import variance_prior
 
+_POSITIVE = "positive numbers. With exact zeros, use 'tweedie' or st.models.hurdle"
+
 
 @dataclass(frozen=True)
 class Gaussian(Likelihood):
@@ -86,6 +88,7 @@ class Gamma(Likelihood):
 
     link = "log"
     is_positive = True
+    takes = _POSITIVE
     is_log_concave = True
 
     def priors(self, variance: Tensor) -> Mapping[str, Distribution]:
@@ -96,3 +99,62 @@ class Gamma(Likelihood):
         """The gamma law, given `shape`."""
         rate = values["shape"] * predictor.neg().exp()
         return distributions.Gamma(values["shape"], rate, validate_args=False)
+
+
+@dataclass(frozen=True)
+class LogNormal(Likelihood):
+    """A positive response with mean exp(predictor), whose log is normal with the sd noise.scale.
+
+    Unlike a Gaussian model of log(y), its predictor is of the mean and its density is of y itself.
+
+    Example:
+        >>> import torch
+        >>> LogNormal().distribution(torch.zeros(1), scale=torch.tensor(2.0)).mean.item()
+        1.0
+    """
+
+    link = "log"
+    is_positive = True
+    takes = _POSITIVE
+    is_log_concave = True
+
+    def priors(self, variance: Tensor) -> Mapping[str, Distribution]:
+        """A log-normal prior of `scale`, around 0.5."""
+        return {"scale": log_normal(variance.new_tensor(0.5), 1)}
+
+    def distribution(self, predictor: Tensor, **values: Tensor) -> Distribution:
+        """The log-normal law, given `scale`."""
+        scale = values["scale"]
+        return distributions.LogNormal(predictor - scale.square() / 2, scale, validate_args=False)
+
+
+@dataclass(frozen=True)
+class Beta(Likelihood):
+    """A share with mean m = 1 / (1 + exp(-predictor)), and variance m (1 - m) / (1 + noise.precision).
+
+    Example:
+        >>> import torch
+        >>> Beta().distribution(torch.zeros(1), precision=torch.tensor(3.0)).variance.item()
+        0.0625
+    """
+
+    link = "logit"
+    takes = "shares strictly between 0 and 1. For successes out of a total, use Binomial"
+
+    def priors(self, variance: Tensor) -> Mapping[str, Distribution]:
+        """A log-normal prior of `precision`, around 10."""
+        return {"precision": log_normal(variance.new_tensor(10), 1.5)}
+
+    def distribution(self, predictor: Tensor, **values: Tensor) -> Distribution:
+        """The beta law, given `precision`."""
+        precision = values["precision"]
+        ones, zeros = precision * predictor.sigmoid(), precision * predictor.neg().sigmoid()
+        return distributions.Beta(ones, zeros, validate_args=False)
+
+    def allows(self, response: Tensor) -> Tensor:
+        """Neither end has a density."""
+        return (response > 0) & (response < 1)
+
+    def on_link_scale(self, response: Tensor, **columns: Tensor) -> Tensor:
+        """The logit, kept within about 7 of zero."""
+        return response.logit(eps=1e-3)

@@ -12,15 +12,16 @@ from torchst.likelihoods.base import Likelihood, log_normal
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Counts(Likelihood):
+class Counts(Likelihood):
     """Counts, some of which may be suppressed."""
 
     suppressed: str | None = None
     interval: Sequence[int] = (1, 4)
+    takes = "whole numbers from 0 up"
 
 
 @dataclass(frozen=True)
-class Poisson(_Counts):
+class Poisson(Counts):
     """Counts with mean and variance exp(predictor).
 
     Args:
@@ -49,7 +50,7 @@ class Poisson(_Counts):
 
 
 @dataclass(frozen=True)
-class NegativeBinomial(_Counts):
+class NegativeBinomial(Counts):
     """Counts with mean exp(predictor), and variance mean + mean^2 / noise.concentration.
 
     Args:
@@ -75,7 +76,7 @@ class NegativeBinomial(_Counts):
 
 
 @dataclass(frozen=True)
-class Binomial(_Counts):
+class Binomial(Counts):
     """Successes in a known number of trials, each with the chance p = 1 / (1 + exp(-predictor)).
 
     Args:
@@ -88,6 +89,7 @@ class Binomial(_Counts):
     """
 
     total: str
+    takes = "whole numbers from 0 to the total"
     link = "logit"
     is_canonical = True
     is_log_concave = True
@@ -118,6 +120,7 @@ class Bernoulli(Likelihood):
         0.5
     """
 
+    takes = "0 and 1"
     link = "logit"
     is_canonical = True
     is_log_concave = True

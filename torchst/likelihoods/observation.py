@@ -1,13 +1,16 @@
 """A likelihood at a set of rows."""
 
+from collections.abc import Callable
+
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
 from torchst.data.data import Rows
 from torchst.data.design.design import Design, Located
-from torchst.data.tables.columns import flags, numbers, refuse, require_columns, require_complete
+from torchst.data.tables.columns import LINE, flags, numbers, refuse, require_columns, require_complete
 from torchst.data.tables.sentinels import warn_of_sentinels
 from torchst.inference.target import seeded_from
 from torchst.likelihoods.base import Likelihood
@@ -44,7 +47,8 @@ class Observation:
         """An offset of -inf makes a count certain to be zero. For any other response it is an error."""
         if not design.formula.offsets:
             return
-        design.allows_no_exposure = self.likelihood.link == "log" and self.is_discrete
+        can_be_zero = self.is_discrete and not self.likelihood.is_positive
+        design.allows_no_exposure = self.likelihood.link == "log" and can_be_zero
         rows = design.data.rows
         positions = np.arange(len(design.data))
         if not design.allows_no_exposure:
@@ -76,14 +80,11 @@ class Observation:
         else:
             design.warn_of_copies()
         possible = self._typical_law().support.check(design.response)  # type: ignore[union-attr]
-        if self.likelihood.is_positive:
-            possible = possible & (design.response > 0)
+        possible = possible & self.likelihood.allows(design.response)
         if not possible.all():
-            column = design.observed.rows.table[design.formula.response.column]
-            refuse(
-                column,
-                ~possible.cpu().numpy(),
-                f"which the {type(self.likelihood).__name__} likelihood cannot produce",
+            impossible = np.isin(np.arange(len(design.data)), design.observed.order[~possible.cpu().numpy()])
+            refuse_responses(
+                design.data.rows.table[design.formula.response.column], impossible, self.likelihood
             )
 
     @property
@@ -95,6 +96,13 @@ class Observation:
         """The rows (N,) whose response is known exactly, with one for each pooled count."""
         known = self.pools.first.clone() if self.pools else torch.ones_like(like, dtype=torch.bool)
         return known if self.suppressed is None else known.index_fill(0, self.suppressed, False)
+
+    def bounds(self, response: Tensor) -> tuple[Tensor, Tensor]:
+        """The least and the most (N,) that each fitted response can be. They are equal if it is known."""
+        if self.suppressed is None:
+            return response, response
+        least, most = self.likelihood.interval
+        return response.index_fill(0, self.suppressed, least), response.index_fill(0, self.suppressed, most)
 
     def _typical_law(self) -> Distribution:
         """The law at a predictor of zero and the priors' medians, for asking about its support."""
@@ -132,11 +140,16 @@ class Observation:
             return self._log_prob(response, self.pools.total(predictor), values) * self.pools.first
         return self._log_prob(response, predictor, values)
 
-    def _log_prob(self, response: Tensor, predictor: Tensor, values: Values) -> Tensor:
+    def density(self, response: Tensor, values: Values) -> Callable[[Tensor], Tensor]:
+        """`log_prob` as a function of predictors (..., N), for one set of values and no pools."""
+        constants = self.likelihood.constants(response, **self.values(values))
+        return lambda predictor: self._log_prob(response, predictor[None], values, **constants)[0]
+
+    def _log_prob(self, response: Tensor, predictor: Tensor, values: Values, **constants: Tensor) -> Tensor:
         """For a suppressed count, it is that of the whole interval."""
         own = self.values(values, predictor.dim())
         rows = self.suppressed
-        found = self.likelihood.log_prob(response, predictor, **own)
+        found = self.likelihood.log_prob(response, predictor, **own, **constants)
         if rows is None:
             return found
         own = {name: value if value.shape[-1] == 1 else value[..., rows] for name, value in own.items()}
@@ -167,6 +180,15 @@ class Observation:
             drawn = torch.multinomial(chances.flatten(0, -2), 1, generator=generator)
             totals[..., self.suppressed] = counts[drawn].view(chances.shape[:-1])
         return self.pools.split(totals, predictor, generator)
+
+
+def refuse_responses(column: pd.Series, impossible: np.ndarray, likelihood: Likelihood) -> None:
+    """Raise if any of N responses is flagged as `impossible`, naming the first ten of those rows."""
+    remedy = f"It takes {likelihood.takes}. " if likelihood.takes else ""
+    if impossible.sum() > 1:
+        rows = ", ".join(map(str, column.index[impossible][:10]))
+        remedy += f"See {'lines' if column.index.name == LINE else 'rows'} {rows}."
+    refuse(column, impossible, f"which the {type(likelihood).__name__} likelihood cannot produce", remedy)
 
 
 def _read_column(rows: Rows, name: str, role: str) -> np.ndarray:

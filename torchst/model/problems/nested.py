@@ -125,9 +125,10 @@ class NestedProblem(IntegratedProblem):
     def approximate(self, values: Values, start: Tensor, tolerance: float) -> Approximation:
         """Laplace's approximation for one batch member, from a guess (N,) at the linear predictor's mode."""
         shift = self.shift(values)
+        of_predictor = self.observation.density(self.design.response, values)
 
         def density(latent: Tensor) -> Tensor:
-            return self.observation.log_prob(self.design.response, (shift + latent)[None], values)[0]
+            return of_predictor(shift + latent)
 
         newton = Newton(self.solver.smoother(values), self._regression(values), self._unit)
         return Approximation(newton, density, start - shift.detach(), tolerance)

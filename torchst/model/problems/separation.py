@@ -31,7 +31,9 @@ def unbounded_columns(density: RowDensity, rough: Tensor, x: Tensor) -> list[int
         rough: A predictor (N,) near each row's response.
         x: The matrix X.
     """
-    rises = expand(density, rough + _FAR).slope >= 0
+    far = expand(density, rough + _FAR)
+    # A zero that may be an extra one falls and then levels out.
+    rises = (far.slope >= 0) & (far.value >= density(rough))
     falls = expand(density, rough - _FAR).slope <= 0
     informative = ~(rises & falls)
     side = (rises.double() - falls.double())[informative].cpu().numpy()
