@@ -21,6 +21,7 @@ from torch.distributions import (
 )
 
 from torchst.distributions.covariance import InverseWishart, MatrixExponential, covariances
+from torchst.distributions.penalised import PCMixing
 from torchst.errors import ModelError
 from torchst.parameters.parameter import Domain, Parameter, as_double, double
 
@@ -43,7 +44,7 @@ class Restricted(TorchDistribution):
     arg_constraints: ClassVar[dict] = {}
 
     def __init__(self, base: Distribution, parameter: Parameter, device: torch.device) -> None:
-        self.base = _converted(base, device)
+        self.base = _converted(base.of(parameter) if isinstance(base, PCMixing) else base, device)
         self._name = parameter.name
         self._matrices = parameter.domain.of_matrices
         self._root = getattr(parameter.domain, "root", None)

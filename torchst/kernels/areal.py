@@ -25,7 +25,7 @@ from torchst.kernels.forms import PrecisionForm
 from torchst.kernels.precision import Form, Precision, precision_of
 from torchst.kernels.spectra import Spectrum, intrinsic_spectrum, laplacian_spectrum, proper_spectrum
 from torchst.linalg.dense import safe_root
-from torchst.parameters.parameter import Domain, double
+from torchst.parameters.parameter import Domain, Parameter, double
 
 # Steps of a path for each period with data.
 _SPARSEST_PATH = 10
@@ -320,6 +320,13 @@ class BYM2(GraphKernel):
     def variances(self, eigenvalues: Tensor, *parameter: Tensor) -> Tensor:
         """1 - rho + rho eigenvalue."""
         return 1 + parameter[0] * (eigenvalues - 1)
+
+    def parameter(self, name: str, full_name: str, x: Tensor) -> Parameter:
+        """With K's eigenvalues on request, for a penalised-complexity prior."""
+        return replace(super().parameter(name, full_name, x), spectrum=self._eigenvalues)
+
+    def _eigenvalues(self) -> Tensor:
+        return self.spectrum(self._graph())[1]
 
     @property
     def sparse(self) -> bool:

@@ -142,6 +142,7 @@ class Parameter:
         process: A prior that replaces the default one.
         joint: Whether it has its prior and its coordinates together with others, from a block of its effect.
         unit: What is shown beside a length, a speed or a correlation over a step.
+        spectrum: For the share of a structured covariance in a mixture: gives that matrix's eigenvalues.
     """
 
     name: str
@@ -152,6 +153,7 @@ class Parameter:
     process: Process | None = None
     joint: bool = False
     unit: str | None = None
+    spectrum: Callable[[], Tensor] | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
