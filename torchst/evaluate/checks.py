@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import torch
 
+from torchst.data.tables.censoring import common_range, split_limits
 from torchst.errors import check_choice, check_count
 from torchst.evaluate.criteria import is_noiseless, linear_predictors
 from torchst.inference.target import Run
@@ -88,12 +89,17 @@ def predictive_check(
         )
     # The fitted rows whose response is known, in the order of the table.
     known = problem.observation.known(design.response).cpu().numpy()
+    limits = (-np.inf, np.inf)
+    if design.sides is not None:  # All rows are known, once they are clipped to the limits that they share.
+        limits = common_range(*split_limits(design.observed.rows.table[design.formula.response.column]))
+        known = np.ones_like(known)
     order = np.argsort(design.observed.order)
     order = order[known[order]]
     statistics = statistics or _usual_statistics(fit, order)
 
     def measured(response: torch.Tensor) -> list[dict[str, float]]:
         values = design.formula.response.back(response.flatten(0, -2).cpu().numpy())[:, order]
+        values = values.clip(*limits)
         return [{name: float(statistic(y)) for name, statistic in statistics.items()} for y in values]
 
     replicated = []

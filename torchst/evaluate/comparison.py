@@ -100,7 +100,8 @@ def _observations(fit: Fit) -> np.ndarray:
     """Each observation's time and value, in an order that does not depend on the coordinates."""
     design = fit.result.design
     pools = fit.result.problem.observation.pools
-    found = np.column_stack([design.layout.times[design.layout.time].cpu(), design.response.cpu()])
+    sides = np.zeros(len(design.response)) if design.sides is None else design.sides.cpu().numpy()
+    found = np.column_stack([design.layout.times[design.layout.time].cpu(), design.response.cpu(), sides])
     if pools:
         found = found[pools.first.cpu().numpy()]
     return found[np.lexsort(found.T)]

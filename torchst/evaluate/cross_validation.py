@@ -45,13 +45,14 @@ class CrossValidation:
     def scores(self) -> pd.DataFrame:
         """`rows`, `rmse`, `mae`, `crps`, `coverage95` and `interval_score`, for each fold and for "all"."""
         found = {}
-        y = self.prediction.observed()
+        prediction = self.prediction.within_limits()
+        y = prediction.observed()
         for fold in [*np.unique(self.folds).tolist(), "all"]:
             own = np.where((self.folds == fold) | (fold == "all"), y, np.nan)
-            interval = scores.interval_score(own, *self.prediction.quantiles[::2])
+            interval = scores.interval_score(own, *prediction.quantiles[::2])
             found[fold] = {
                 "rows": (~np.isnan(own)).sum(),
-                **self.prediction.score(own),
+                **prediction.score(own),
                 "interval_score": interval,
             }
         return pd.DataFrame.from_dict(found, orient="index").rename_axis("fold")
@@ -175,5 +176,7 @@ def masked(model: Model, table: pd.DataFrame, hidden: np.ndarray) -> pd.DataFram
     """The table without the responses of some rows. That a count was suppressed is hidden too."""
     response = model.spec.formula.response.column
     marks = model.likelihood.suppressed
+    if model.likelihood.is_censored:
+        return table.assign(**{response: table[response].mask(hidden)})
     table = table.assign(**{response: np.where(hidden, np.nan, numbers(table[response]))})
     return table if marks is None else table.assign(**{marks: flags(table[marks]) & ~hidden})

@@ -9,7 +9,8 @@ from scipy.spatial import KDTree
 
 from torchst.data.data import Data
 from torchst.data.design.covariates import without_exposure
-from torchst.data.tables.columns import flags, labels, numbers, require_columns
+from torchst.data.tables.censoring import response_numbers
+from torchst.data.tables.columns import flags, labels, require_columns
 from torchst.errors import DataError, ModelError, check_choice, check_count
 from torchst.model import Model
 
@@ -62,7 +63,7 @@ def _has_response(model: Model, table: pd.DataFrame) -> np.ndarray:
     response = model.spec.formula.response.column
     marks = model.likelihood.suppressed
     require_columns(table, [response, marks] if marks else [response])
-    known = ~np.isnan(numbers(table[response]))
+    known = ~np.isnan(response_numbers(table[response], model.likelihood.is_censored))
     return known & ~flags(table[marks]) if marks else known
 
 

@@ -10,7 +10,8 @@ from scipy.stats import chi2
 
 from torchst import scores
 from torchst.data.data import Data
-from torchst.data.tables.columns import column_names, numbers, require_columns
+from torchst.data.tables.censoring import split_limits
+from torchst.data.tables.columns import column_names, numbers, refuse, require_columns
 from torchst.errors import DataError, ModelError, check_count, check_share
 from torchst.model import Fit
 from torchst.model.prediction.predictor import Predictor
@@ -122,6 +123,11 @@ def _observed(fit: Fit, rows: pd.DataFrame | Data) -> pd.DataFrame:
     require_columns(table, [column])
     if table[column].isna().all():
         raise DataError("There is nothing to score: every observed value is missing.")
+    if fit.model.likelihood.is_censored:
+        is_limit = split_limits(table[column])[1] != 0
+        refuse(
+            table[column], is_limit, "but errors need measured values", "Use fit.score, which takes limits."
+        )
     return table[table[column].notna()]
 
 

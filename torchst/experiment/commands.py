@@ -221,9 +221,9 @@ def explore(source: Path, out: Path, overrides: Sequence[str], raw: bool) -> str
     likelihood = model.likelihood
     families: dict[str, Any] = {"identity": "gaussian", "logit": likelihood, "log": "poisson"}
     is_amount = likelihood.is_positive or likelihood.has_exact_zeros or isinstance(likelihood, Beta)
-    if raw or is_amount or likelihood.link not in families:
+    if raw or is_amount or likelihood.is_censored or likelihood.link not in families:
         response = model.formula.partition("~")[0].strip()
-        panel = Panel(data, response)
+        panel = Panel(data, response, likelihood if likelihood.is_censored else "gaussian")
     else:
         panel = Panel(data, model.formula, families[likelihood.link])
     write_text(out, render_exploration(panel, read_map(config.data)))

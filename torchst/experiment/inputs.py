@@ -9,6 +9,7 @@ import torch
 
 from torchst import areal, models
 from torchst.data.data import Data
+from torchst.data.tables.censoring import response_numbers
 from torchst.data.tables.columns import flags, label, labels, numbers, require_columns, sorted_labels
 from torchst.errors import ConfigError, DataError, DataWarning, check_choice, check_choices, unknown, warn
 from torchst.evaluate.cross_validation import masked
@@ -109,7 +110,7 @@ def load_split(section: DataSection, model: Model) -> Split:
     chosen = _holdout(section, data.rows.table)
     table = with_derived(data.rows.table, section, chosen, model.likelihood.pooled_by)
     require_columns(table, [response, *model.spec.columns])
-    observed = numbers(table[response])
+    observed = response_numbers(table[response], model.likelihood.is_censored)
     marks = model.likelihood.suppressed
     if marks is not None:
         # A suppressed count has no value to score.

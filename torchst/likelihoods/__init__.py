@@ -1,7 +1,7 @@
 """Observation models. A new one is a subclass of `Likelihood`, named in `LIKELIHOODS`."""
 
 from torchst.likelihoods.base import Likelihood
-from torchst.likelihoods.continuous import Beta, Gamma, Gaussian, LogNormal, StudentT
+from torchst.likelihoods.continuous import Beta, CensoredGaussian, Gamma, Gaussian, LogNormal, StudentT
 from torchst.likelihoods.counts import Bernoulli, Binomial, NegativeBinomial, Poisson
 from torchst.likelihoods.tweedie import Tweedie
 from torchst.likelihoods.zeros import (
@@ -15,6 +15,7 @@ __all__ = [
     "Bernoulli",
     "Beta",
     "Binomial",
+    "CensoredGaussian",
     "Gamma",
     "Gaussian",
     "Likelihood",
@@ -37,6 +38,7 @@ LIKELIHOODS: dict[str, type] = {
     "negative_binomial": NegativeBinomial,
     "gamma": Gamma,
     "student_t": StudentT,
+    "censored_gaussian": CensoredGaussian,
     "lognormal": LogNormal,
     "beta": Beta,
     "tweedie": Tweedie,

@@ -36,6 +36,8 @@ class Likelihood:
         shared_prior: Whether the default prior of the entries `by` group learns their common size.
         is_positive: Whether a response of zero is impossible, although the law's `support` holds it.
         has_exact_zeros: Whether zero has a probability of its own, although the rest is continuous.
+        is_censored: Whether the response may hold limits such as "<4". For the fitted rows, `log_prob` then
+            gets each one's `side`: -1 below its limit, 1 above it, or 0 if it was measured.
         takes: The responses that it can produce, in words, for the error about any other.
         is_log_concave: Whether the log density curves downwards in the predictor everywhere. More solvers
             then apply.
@@ -60,6 +62,7 @@ class Likelihood:
     shared_prior = False
     is_positive = False
     has_exact_zeros = False
+    is_censored = False
     takes = ""
     is_log_concave = False
     is_canonical = False

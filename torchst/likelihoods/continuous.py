@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
 
-from torch import Tensor, distributions
+from torch import Tensor, distributions, special
 from torch.distributions import Distribution
 
 from torchst.likelihoods.base import Likelihood, log_normal
@@ -48,6 +48,33 @@ class Gaussian(Likelihood):
         """The normal law, given `variance` and perhaps `weight`."""
         variance = values["variance"] / values.get("weight", 1)
         return distributions.Normal(predictor, variance.sqrt(), validate_args=False)
+
+
+@dataclass(frozen=True)
+class CensoredGaussian(Gaussian):
+    """As `Gaussian`, but a response such as "<4" or ">90" is known only to lie beyond that limit.
+
+    Such a row has the probability of lying there. Predictions and simulations are of the value itself.
+
+    Args:
+        by, weights, shared_prior: As for `Gaussian`.
+
+    Example:
+        >>> import torch
+        >>> below = {"variance": torch.tensor(1.0), "side": torch.tensor(-1.0)}
+        >>> CensoredGaussian().log_prob(torch.tensor(4.0), torch.tensor(4.0), **below).exp().item()
+        0.5
+    """
+
+    is_censored = True
+    is_log_concave = True
+
+    def log_prob(self, response: Tensor, predictor: Tensor, **values: Tensor) -> Tensor:
+        """The log density (..., N) of a measured row, or else log Phi(side (predictor - limit) / sd)."""
+        law = self.distribution(predictor, **values)
+        side = values.get("side", response.new_zeros(()))
+        beyond = special.log_ndtr(side * (predictor - response) / law.stddev)
+        return law.log_prob(response).where(side == 0, beyond)
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ from torchst.data.data import Rows
 from torchst.data.design.design import Design, Located
 from torchst.data.tables.columns import LINE, flags, numbers, refuse, require_columns, require_complete
 from torchst.data.tables.sentinels import warn_of_sentinels
+from torchst.errors import DataError
 from torchst.inference.target import seeded_from
 from torchst.likelihoods.base import Likelihood
 from torchst.likelihoods.pooling import Pools
@@ -40,6 +41,7 @@ class Observation:
         self.suppressed: Tensor | None = None
         if likelihood.suppressed is not None and located is design.observed and not design.simulating:
             self.suppressed = design.tensor(np.flatnonzero(flags(located.rows.table[likelihood.suppressed])))
+        self.sides = design.sides if located is design.observed else None
         if located is design.observed:
             self._settle_zero_exposure(design)
 
@@ -79,6 +81,10 @@ class Observation:
             self.pools.check(design)
         else:
             design.warn_of_copies()
+        if self.sides is not None and self.sides.all():
+            raise DataError(
+                f"Column {design.formula.response.column!r} has only limits, and no measured value."
+            )
         possible = self._typical_law().support.check(design.response)  # type: ignore[union-attr]
         possible = possible & self.likelihood.allows(design.response)
         if not possible.all():
@@ -95,10 +101,16 @@ class Observation:
     def known(self, like: Tensor) -> Tensor:
         """The rows (N,) whose response is known exactly, with one for each pooled count."""
         known = self.pools.first.clone() if self.pools else torch.ones_like(like, dtype=torch.bool)
+        if self.sides is not None:
+            known &= self.sides == 0
         return known if self.suppressed is None else known.index_fill(0, self.suppressed, False)
 
     def bounds(self, response: Tensor) -> tuple[Tensor, Tensor]:
         """The least and the most (N,) that each fitted response can be. They are equal if it is known."""
+        if self.sides is not None:
+            return response.masked_fill(self.sides < 0, -torch.inf), response.masked_fill(
+                self.sides > 0, torch.inf
+            )
         if self.suppressed is None:
             return response, response
         least, most = self.likelihood.interval
@@ -148,6 +160,8 @@ class Observation:
     def _log_prob(self, response: Tensor, predictor: Tensor, values: Values, **constants: Tensor) -> Tensor:
         """For a suppressed count, it is that of the whole interval."""
         own = self.values(values, predictor.dim())
+        if self.sides is not None:
+            own["side"] = self.sides
         rows = self.suppressed
         found = self.likelihood.log_prob(response, predictor, **own, **constants)
         if rows is None:

@@ -475,6 +475,7 @@ class Fit:
             response=self._scored_column(predictor.kind),
             suppressed=self.model.likelihood.suppressed,
             counted=predictor.counted,
+            is_censored=self.model.likelihood.is_censored,
             **self._about(predictor.kind, of),
         )
 

@@ -57,6 +57,7 @@ def predicted_vs_observed(prediction: Prediction, ax: Axes | None = None) -> Axe
     """
     if prediction.response is None:
         raise ModelError(f"Predictions of kind {prediction.kind!r} are not on the scale of the response.")
+    prediction = prediction.within_limits()
     observed = prediction.observed()
     seen = np.flatnonzero(~np.isnan(observed))
     ascending = seen[np.argsort(observed[seen])]
@@ -69,7 +70,7 @@ def predicted_vs_observed(prediction: Prediction, ax: Axes | None = None) -> Axe
     ends = ax.get_xlim() + ax.get_ylim()
     limits = min(ends), max(ends)
     ax.plot(limits, limits, color="black", linewidth=0.8)
-    name = plain(fitted_data(prediction).label(prediction.response))
+    name = plain(fitted_data(prediction).label(str(prediction.response)))
     ax.set(xlim=limits, ylim=limits, aspect="equal", xlabel=f"observed {name}", ylabel=f"predicted {name}")
     ax.legend(frameon=False, loc="upper left")
     return ax

@@ -14,6 +14,7 @@ from torchst.data.design.covariates import Covariates, without_exposure
 from torchst.data.design.formula import Formula, Terms
 from torchst.data.design.layout import Layout
 from torchst.data.design.random_design import random_designs
+from torchst.data.tables.censoring import split_limits
 from torchst.data.tables.columns import flags, labels, parse_numbers, require_columns, sorted_labels, where
 from torchst.data.tables.sentinels import warn_of_sentinels
 from torchst.data.times.parsing import time_labels
@@ -52,10 +53,12 @@ class Design:
         simulating: Whether every row counts, and the response is not read.
         suppressed: A 0/1 column of rows that count as observed, and the value that stands in for theirs.
         labellers: What makes each effect's `Labeller` from the fitted rows.
+        is_censored: Whether the response may hold limits such as "<4".
 
     Attributes:
         observed: The N fitted rows.
         response, matrix, offset: Their transformed response (N,), design matrix (N, p) and offset (N,).
+        sides: For a censored response: -1 if a row's lies below `response`, 1 if above, and else 0, (N,).
         random: What each smooth and random effect has learnt from them, by name.
         unexposed: The response of each row that was left out for its offset, by its position in the table.
         allows_no_exposure: Whether other rows may have an offset of -inf. The likelihood decides that.
@@ -70,6 +73,7 @@ class Design:
         simulating: bool = False,
         suppressed: tuple[str, int] | None = None,
         labellers: Mapping[str, Callable[[Data, Rows], Labeller]] | None = None,
+        is_censored: bool = False,
     ) -> None:
         if not isinstance(data, Data):
             raise DataError(
@@ -82,7 +86,7 @@ class Design:
         self.allows_no_exposure = False
         factors = (data.site, data.replicate)
 
-        response = np.zeros(len(data)) if simulating else self._read_response(suppressed)
+        response = np.zeros(len(data)) if simulating else self._read_response(suppressed, is_censored)
         seen = np.flatnonzero(~np.isnan(response))
         if not len(seen):
             raise DataError(f"Column {formula.response.column!r} has no observed value.")
@@ -117,12 +121,15 @@ class Design:
         multiplied |= {name: self.tensor(one.encode(table)) for name, one in self.random.items()}
         self.layout = replace(self.layout, covariates=multiplied | self.labels(self.observed, self.labellers))
         self.response = self.tensor(response[self.observed.order])
+        self.sides: Tensor | None = None
+        if is_censored and not simulating:
+            self.sides = self.tensor(split_limits(self.observed.rows.table[formula.response.column])[1])
         self.matrix = self.tensor(self.covariates.matrix)
         self.offset = self._finite_offset(self.covariates.offset)
         if not simulating:
             self.covariates.require_full_rank()
 
-    def _read_response(self, suppressed: tuple[str, int] | None) -> np.ndarray:
+    def _read_response(self, suppressed: tuple[str, int] | None, is_censored: bool) -> np.ndarray:
         """The transformed response in every row of the table, with NaN where there is none."""
         table = self.data.rows.table
         name = self.formula.response.column
@@ -134,7 +141,7 @@ class Design:
             require_columns(table, [marks])
             hidden = flags(table[marks])
         warn_of_sentinels(table[name], np.where(hidden, np.nan, parse_numbers(table[name])))
-        return np.where(hidden, stand_in, self.formula.response.read(table))
+        return np.where(hidden, stand_in, self.formula.response.read(table, is_censored))
 
     def no_exposure_error(self, rows: Rows, empty: np.ndarray, reason: str = "") -> DataError:
         """The error for rows whose offset of -inf is not allowed.

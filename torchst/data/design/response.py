@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from torchst.data.tables.columns import numbers, refuse, require_columns
+from torchst.data.tables.censoring import response_numbers
+from torchst.data.tables.columns import refuse, require_columns
 
 LOG_BASES = {"log": math.e, "log2": 2.0, "log10": 10.0}
 
@@ -26,14 +27,15 @@ class Response:
     transform: str | None = None
     shift: float = 0.0
 
-    def read(self, frame: pd.DataFrame) -> np.ndarray:
+    def read(self, frame: pd.DataFrame, is_censored: bool = False) -> np.ndarray:
         """z, shape (N,), with NaN where y is missing.
 
         Args:
             frame: N rows that have the column.
+            is_censored: Whether it may hold limits such as "<4", which are then transformed.
         """
         require_columns(frame, [self.column])
-        y = numbers(frame[self.column]) + self.shift
+        y = response_numbers(frame[self.column], is_censored) + self.shift
         if self.transform is None:
             return y
         if self.transform in ("sqrt", "freeman_tukey"):

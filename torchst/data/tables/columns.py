@@ -10,6 +10,8 @@ from torchst.errors import DataError, unknown
 
 # The name of an index that holds the line numbers of a file.
 LINE = "line in file"
+# What turns a number into a limit, as in "<4".
+LIMIT_SIGN = "(?:[<>]=?|[\u2264\u2265]) *"
 _GROUPED_DIGITS = r"[-+]?\d+([.,' ]\d+)+"
 
 
@@ -84,6 +86,8 @@ def numbers(column: pd.Series) -> np.ndarray:
     remedy = "Correct it, or if it marks a missing value, name it in na_values when reading the file."
     if unread.any() and column[unread].astype(str).str.fullmatch(_GROUPED_DIGITS).all():
         remedy = "Remove any separators of thousands. For decimal commas, read the file with decimal=','."
+    elif unread.any() and column[unread].astype(str).str.match(LIMIT_SIGN).all():
+        remedy = "A response may have detection limits under likelihood='censored_gaussian'."
     refuse(column, unread, "which is not a number", remedy)
     refuse(column, np.isinf(values), "which is not finite")
     return values

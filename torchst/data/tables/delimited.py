@@ -10,7 +10,7 @@ from statistics import median_high
 import numpy as np
 import pandas as pd
 
-from torchst.data.tables.columns import LINE, parse_numbers, refuse
+from torchst.data.tables.columns import LIMIT_SIGN, LINE, parse_numbers, refuse
 from torchst.data.tables.margins import Margins, Row
 from torchst.errors import DataError, DataWarning, warn
 from torchst.limits import require_room
@@ -210,12 +210,20 @@ def _decimal_mark(columns: list[pd.Series]) -> str:
     return "."
 
 
+def _without_limit_signs(column: pd.Series) -> pd.Series:
+    """Among numbers, "<0,5" is a limit, and loses its sign. Among other text it is a label, and stays."""
+    bare = column.str.replace(f"^{LIMIT_SIGN}", "", regex=True)
+    is_number = bare.str.fullmatch(r"[-+]?[\d.,]+(?:[eE][-+]?\d+)?", na=True)
+    return bare if is_number.all() and (bare == column).any() else column
+
+
 def _typed(column: pd.Series, decimal: str, markers: Sequence[str | float]) -> pd.Series:
     column = column.mask(column.isin(["", *map(str, markers)]) | column.str.lower().isin(MISSING))
     if decimal == ",":
         problem = "but the file's decimal mark is a comma"
-        refuse(column, column.str.fullmatch(_POINT_NUMBER, na=False), problem, "Use one mark throughout.")
-        column = column.mask(column.str.fullmatch(_COMMA_NUMBER, na=False), column.str.replace(",", "."))
+        bare = _without_limit_signs(column)
+        refuse(column, bare.str.fullmatch(_POINT_NUMBER, na=False), problem, "Use one mark throughout.")
+        column = column.mask(bare.str.fullmatch(_COMMA_NUMBER, na=False), column.str.replace(",", "."))
     values = parse_numbers(column.str.replace("\u2212", "-"))
     sentinel = np.isin(values, parse_numbers(pd.Series(list(markers), dtype=object)))
     if (np.isnan(values) & column.notna().to_numpy()).any():

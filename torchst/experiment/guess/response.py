@@ -171,7 +171,10 @@ def _make_numeric(sketch: Sketch, name: str, values: pd.Series) -> None:
         values = values.mask(values == lowest)
     if markers:
         lost = int(column.count() - values.count())
-        bias = " If some mean 'below a limit', leaving them out biases the fit upwards: replace them."
+        bias = (
+            " If some mean 'below a limit', leaving them out biases the fit upwards: take them out of "
+            'na_values, and set likelihood = "censored_gaussian".'
+        )
         reason = f"{lost} values of {toml(name)} are not measurements, and count as missing."
         reason += bias if any(str(marker).startswith("<") for marker in markers) else ""
         sketch.data["na_values"] = [*sketch.data.get("na_values", ()), *markers]

@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 
 from torchst import scores
 from torchst.data.data import Data
-from torchst.data.tables.columns import flags, numbers, require_columns
+from torchst.data.tables.censoring import common_range, response_numbers, split_limits
+from torchst.data.tables.columns import flags, require_columns
 from torchst.errors import DataError
 from torchst.inference.diagnostics import QUANTILES, describe
 
@@ -31,6 +32,7 @@ class Prediction:
         suppressed: The column that marks rows which `score` skips, because their count is not known.
         counted: Where atoms share a count, the rows (M,) that `score` uses.
         data, label: The fitted data, and the name and unit of what is predicted, for figures.
+        is_censored: Whether the response may hold limits such as "<4".
 
     Example:
         >>> import pandas as pd
@@ -57,6 +59,7 @@ class Prediction:
     counted: np.ndarray | None = None
     data: Data | None = None
     label: str = ""
+    is_censored: bool = False
 
     @classmethod
     def of(
@@ -91,8 +94,11 @@ class Prediction:
         """`rmse` and `mae` of the mean, `crps` and `coverage95`, over the rows that have an observed value.
 
         Args:
-            observed: The true values, shape (M,). The default is the response column of the rows.
+            observed: The true values, shape (M,). The default is the response column of the rows. If that
+                holds limits, the scores are those of `within_limits`.
         """
+        if observed is None and self.is_censored:
+            return self.within_limits().score()
         observed = self.observed(observed)
         return {
             "rmse": scores.rmse(observed, self.mean),
@@ -101,15 +107,33 @@ class Prediction:
             "coverage95": scores.coverage(observed, self.quantiles[0], self.quantiles[-1]),
         }
 
+    def within_limits(self) -> Self:
+        """With the draws and the rows' response clipped to the highest lower limit and the lowest upper one.
+
+        Every response is then known exactly. The CRPS becomes the threshold-weighted one, which is proper.
+        """
+        if not (self.is_censored and self.response in self.rows):
+            return replace(self, is_censored=False)
+        values, sides = split_limits(self.rows[self.response])
+        if not sides.any():
+            return replace(self, is_censored=False)
+        limits = common_range(values, sides)
+        rows = self.rows.assign(**{str(self.response): values.clip(*limits)})
+        about = {"joint": self.joint, "response": self.response, "data": self.data, "label": self.label}
+        return self.of(rows, self.kind, self.draws.clip(*limits), None, **about)
+
     def observed(self, values: ArrayLike | None = None) -> np.ndarray:
-        """The true values (M,), by default from the rows, with NaN for those that are not scored."""
+        """The true values (M,), by default from the rows, with NaN for those that are not scored.
+
+        A censored row gives its limit.
+        """
         if values is None:
             if self.response is None:
                 raise DataError(
                     f"Predictions of kind {self.kind!r} are not of the response. Pass the true values."
                 )
             require_columns(self.rows, [self.response])
-            values = numbers(self.rows[self.response])
+            values = response_numbers(self.rows[self.response], self.is_censored)
             if self.suppressed in self.rows:
                 values = np.where(flags(self.rows[self.suppressed]), np.nan, values)
         if self.counted is None:
@@ -123,7 +147,11 @@ class Prediction:
             observed: As for `score`.
             seed: The seed of the noise that breaks ties.
         """
-        return scores.pit(self.observed(observed), self.draws, seed)
+        values, draws = self.observed(observed), self.draws
+        if observed is None and self.is_censored:  # Draws beyond a row's limit tie with it.
+            sides = split_limits(self.rows[self.response])[1]
+            draws = np.where(sides * (draws - values) > 0, values, draws)
+        return scores.pit(values, draws, seed)
 
     def exceedance(self, threshold: ArrayLike) -> np.ndarray:
         """The share of draws above a threshold, or above one for each row: shape (M,)."""

@@ -63,7 +63,9 @@ def _design(spec: ModelSpec, data: Data, device: torch.device, simulating: bool)
     labellers = {name: effect.labeller for name, effect in spec.effects.items() if effect.labeller}
     marks = spec.likelihood.suppressed
     suppressed = None if marks is None else (marks, spec.likelihood.interval[0])
-    return Design(spec.formula, covariates, data, device, simulating, suppressed, labellers)
+    return Design(
+        spec.formula, covariates, data, device, simulating, suppressed, labellers, spec.likelihood.is_censored
+    )
 
 
 def _unless_too_slow(nested: NestedProblem) -> Problem:
