@@ -1,9 +1,13 @@
 """Lan's (2020) simulation: how well do models 0, I and II recover spatial dependence that changes with time?
 
 The error is the mean squared error of the posterior mean of TESD, over pairs of distinct sites and times.
+"II within" has a Matern 1/2 kernel in time within a replicate. With `--process model`, the data come from
+that model and not from Lan's process, which none of the models holds.
 """
 
 import argparse
+import itertools
+from functools import partial
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -11,6 +15,7 @@ import pandas as pd
 from common import figure_path, fit_quietly, show, timed
 
 import torchst as st
+from torchst import kernels as K
 
 SITES, NEW_SITE = [-1, -0.5, 0, 0.5, 1], 0.1
 STEPS = np.arange(101)
@@ -19,6 +24,22 @@ GRID = pd.DataFrame({"x": [*SITES, NEW_SITE]}).merge(
     pd.DataFrame({"t": STEPS / 100, "held_out": HELD_OUT}), how="cross"
 )
 GRID["site"] = GRID.x.astype(str)
+MODELS = {
+    "0": lambda: st.models.mercer("y ~ 0", "0"),
+    "I": lambda: st.models.mercer("y ~ 0", "I"),
+    "II": lambda: st.models.mercer("y ~ 0", "II"),
+    "II within": lambda: st.models.mercer("y ~ 0", "II", within=K.Matern(0.5)),
+}
+# For `--process model`. The amplitudes of the five functions rise and fall in turn.
+TRUTH = {
+    "mean.variance": 0.4,
+    "mean.time.lengthscale": 0.5,
+    "field.variance": 2.0,
+    "field.amplitude.lengthscale": 0.5,
+    "field.time.lengthscale": 0.5,
+    "field.u": 1 + 0.4 * np.sin(np.linspace(0, 2, 20) + 2 * np.arange(5)[:, None]),
+    "noise.variance": 0.01,
+}
 
 
 def covariance(x1: np.ndarray, t1: np.ndarray, x2: np.ndarray, t2: np.ndarray) -> np.ndarray:
@@ -40,16 +61,28 @@ def simulate(replicates: int, seed: int) -> st.Data:
     return st.Data(frame, time="t", site="site", coords=["x"], replicate="trial")
 
 
-def tesd_with_truth(fit: st.Fit) -> pd.DataFrame:
-    table = fit.tesd(GRID).query("site_1 != site_2")
+def tesd_with_truth(fit: st.Fit, process: str, robust: bool = False) -> pd.DataFrame:
+    table = fit.tesd(GRID, robust=robust).query("site_1 != site_2")
     x1, x2 = table.site_1.astype(float), table.site_2.astype(float)
     held_out = table.t.isin(STEPS[HELD_OUT] / 100)
     part = np.select([x2 == NEW_SITE, held_out], ["new site", "held-out times"], "fitted")
+    if process == "model":
+        return table.assign(
+            truth=MODELS["II within"]().condition(fit.data, TRUTH).tesd(GRID)["mean"], part=part
+        )
     return table.assign(truth=covariance(x1, table.t, x2, table.t), part=part)
 
 
+def coverage(table: pd.DataFrame) -> float:
+    has_intervals = table.sd.notna().all()
+    return st.scores.coverage(table.truth, table["q2.5"], table["q97.5"]) if has_intervals else np.nan
+
+
 def draw(tables: dict[str, pd.DataFrame]) -> None:
-    figure, axes = plt.subplots(1, len(tables), figsize=(12, 4), sharey=True, layout="constrained")
+    size = (4 * len(tables), 4)
+    figure, (axes,) = plt.subplots(
+        1, len(tables), figsize=size, sharey=True, squeeze=False, layout="constrained"
+    )
     for ax, (variant, table) in zip(axes, tables.items(), strict=True):
         for other in ("-0.5", "0.0", "0.1", "0.5"):
             pair = table[(table.site_1 == "-1.0") & (table.site_2 == other)]
@@ -67,34 +100,29 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=5)
     parser.add_argument("--method", default="laplace")
+    parser.add_argument("--models", nargs="+", choices=MODELS, default=MODELS)
+    parser.add_argument("--replicates", nargs="+", type=int, default=[100, 1000])
+    parser.add_argument("--process", choices=["lan", "model"], default="lan")
     arguments = parser.parse_args()
     rows = []
-    for replicates in (100, 1000):
-        for seed in range(arguments.seeds):
-            data, tables = simulate(replicates, seed), {}
-            for variant in ("0", "I", "II"):
-                model = st.models.mercer("y ~ 0", variant)
-                fit, seconds = timed(
-                    lambda m=model, d=data, s=seed: fit_quietly(m, d, arguments.method, seed=s)
+    for replicates, seed in itertools.product(arguments.replicates, range(arguments.seeds)):
+        data = simulate(replicates, seed)
+        if arguments.process == "model":
+            data = MODELS["II within"]().simulate(data, TRUTH, seed=seed)
+        tables = {}
+        for name in arguments.models:
+            fit, seconds = timed(partial(fit_quietly, MODELS[name](), data, arguments.method, seed=seed))
+            table = tables[name] = tesd_with_truth(fit, arguments.process)
+            errors = ((table["mean"] - table.truth) ** 2).groupby(table.part).mean()
+            row = {"K": replicates, "model": name, **errors, "coverage95": coverage(table)}
+            if name == "II" and arguments.method != "map":
+                robust = tables[name] = tesd_with_truth(fit, arguments.process, robust=True)
+                row["robust coverage95"] = coverage(robust)
+                row["robust sd / rmse"] = np.sqrt(
+                    (robust.sd**2).mean() / ((table["mean"] - table.truth) ** 2).mean()
                 )
-                table = tables[variant] = tesd_with_truth(fit)
-                errors = ((table["mean"] - table.truth) ** 2).groupby(table.part).mean()
-                covered = (
-                    st.scores.coverage(table.truth, table["q2.5"], table["q97.5"])
-                    if arguments.method != "map"
-                    else np.nan
-                )
-                rows.append(
-                    {
-                        "K": replicates,
-                        "model": variant,
-                        **errors,
-                        "coverage95": covered,
-                        "trusted": not fit.warnings,
-                        "CPU s": seconds,
-                    }
-                )
-                print(seed, rows[-1], flush=True)
+            rows.append(row | {"trusted": not fit.warnings, "CPU s": seconds})
+            print(seed, rows[-1], flush=True)
     results = pd.DataFrame(rows).groupby(["K", "model"])
     show(f"Means over {arguments.seeds} seeds", results.mean())
     show("Standard deviations over the seeds", results.std()[["fitted", "held-out times", "new site"]])

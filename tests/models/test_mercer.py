@@ -128,3 +128,29 @@ def test_a_laplacian_gives_its_smoothest_eigenvectors(by_position):
 def test_bad_input(build, message):
     with pytest.raises(st.ModelError, match=message):
         build()
+
+
+def test_robust_intervals_undo_a_false_independence_in_time():
+    """Each replicate repeats one draw at all 9 times, so the model counts every observation 9 times."""
+    frame = table(2, 9, replicates=200)
+    frame["z"] = np.random.default_rng(0).normal(size=(200, 2))[frame["copy"], pd.factorize(frame.site)[0]]
+    model = st.Model("z ~ 0", {"field": K.Separable(K.IID(), K.IID())}, priors={"noise.variance": 1e-6})
+    fit = model.fit(st.Data(frame, **ROLES, replicate="copy"), "laplace", progress=False)
+    plain, robust = (fit.tesd(robust=robust).iloc[0] for robust in (False, True))
+    squares = frame.z.pow(2).groupby(frame["copy"]).mean()
+    assert robust.sd == pytest.approx(squares.sem(), rel=0.15)
+    assert robust.sd > 2.5 * plain.sd
+    assert robust["mean"] == pytest.approx(plain["mean"])
+    with pytest.raises(st.ModelError, match="other than 'map'"):
+        model.condition(fit.data, {"field.variance": 1.0}).tesd(robust=True)
+    gappy = st.Data(frame[1:], **ROLES, replicate="copy")
+    with pytest.raises(st.DataError, match="all with the same rows"):
+        model.fit(gappy, "laplace", progress=False).tesd(robust=True)
+
+
+def test_model_two_takes_a_kernel_in_time_within_a_replicate():
+    model = st.models.mercer("z ~ 0", within=K.AR1(), rank=2, knots=2)
+    problem = model.bind(st.Data(table(3, 4, replicates=2), **ROLES, replicate="copy"), None, "cpu")
+    assert "field.time.rho" in problem.parameters
+    with pytest.raises(st.ModelError, match="takes no `within`"):
+        st.models.mercer("z ~ 0", "I", within=K.AR1())

@@ -32,6 +32,15 @@ def block_diagonal(batch: int, *blocks: Tensor) -> Tensor:
     return _BlockDiagonal.apply(batch, *blocks)
 
 
+def condensed(copies: Tensor) -> Tensor:
+    """At most c T copies that have the same sums of products as these R, shape (..., R, c, T)."""
+    flat = copies.flatten(-2)
+    # This factorisation has no gradient, which the vectors of a mean function need.
+    if flat.shape[-2] <= flat.shape[-1] or copies.requires_grad:
+        return copies
+    return torch.linalg.qr(flat, mode="r").R.unflatten(-1, copies.shape[-2:])
+
+
 def standard_normal(shape: Sequence[int], like: Tensor, generator: torch.Generator | None) -> Tensor:
     """N(0, 1) draws with the dtype and device of `like`."""
     return torch.randn(tuple(shape), dtype=like.dtype, device=like.device, generator=generator)

@@ -406,6 +406,7 @@ class Fit:
         effect: str | Sequence[str] | None = None,
         *,
         kind: str = "covariance",
+        robust: bool = False,
         draws: int = DEFAULT_DRAWS,
         seed: int = 0,
     ) -> pd.DataFrame:
@@ -416,6 +417,9 @@ class Fit:
                 numbered as they first appear.
             effect: The effects whose sum is w. The default is the Mercer effects, or all if there are none.
             kind: "covariance" or "correlation". Neither includes the noise.
+            robust: Whether to widen the intervals to what the variation between replicates shows. They then
+                hold even if the model has the correlation in time wrong. It needs a Gaussian likelihood, and
+                10 or more replicates with the same rows.
             draws, seed: As for `predict`.
 
         Returns:
@@ -425,9 +429,9 @@ class Fit:
         check_count("draws", draws, 2)
         effects = _names(effect)
         if self.result.record.single_point:
-            return tesd(self.result.problem, self.result.values(), rows, effects, kind, None)
+            return tesd(self.result.problem, self.result.values(), rows, effects, kind, None, robust)
         generator = self._run(seed).generator
-        return tesd(self.result.problem, self.result.values(draws), rows, effects, kind, generator)
+        return tesd(self.result.problem, self.result.values(draws), rows, effects, kind, generator, robust)
 
     def score(self, rows: pd.DataFrame | Data, **options: Any) -> dict[str, float]:
         """`rmse`, `mae`, `crps` and `coverage95` of the predictions at some rows.

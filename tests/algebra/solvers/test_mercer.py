@@ -5,12 +5,14 @@ from torch.testing import assert_close
 
 import torchst as st
 from tests.algebra import mercer_cases
+from tests.algebra.combinations import IN_TIME
 from tests.algebra.mercer_cases import SERIES, beside, random_mercer_sum
 from tests.algebra.suite import SolverSuite, assert_same_value_and_gradients, cases_fixture, leaves
 from tests.examples import ROLES, table, tensor
 from torchst import kernels as K
 from torchst.algebra.solvers.mercer import solver
 from torchst.algebra.solvers.mercer.bordered import Bordered
+from torchst.algebra.solvers.mercer.complete import Complete
 from torchst.algebra.solvers.mercer.weights import OverWeights
 
 
@@ -57,11 +59,18 @@ def test_every_route_that_accepts_a_model_agrees_with_dense_algebra(seed, monkey
     assert accepted or "copy" in case.frame or any("time.lengthscale" in name for name in case.params)
 
 
-def test_many_replicates_are_condensed_exactly():
-    case = beside(SERIES, missing=0, replicates=14)
+@pytest.mark.parametrize(("route", "kinds"), [(Complete, [SERIES]), (OverWeights, [])])
+def test_many_replicates_are_condensed_exactly(route, kinds, monkeypatch):
+    monkeypatch.setattr(solver, "ROUTES", [route])
+    case = beside(*kinds, in_time=IN_TIME[2 if kinds else 0], missing=0, replicates=14)
     params = leaves(case.params)
     found = case.model.log_likelihood(case.data, params, solver="mercer")
     assert_same_value_and_gradients(found, case.log_likelihood(params), params)
+
+
+def test_a_small_complete_grid_keeps_its_own_route():
+    model = st.Model("z ~ 1", {"field": K.Mercer()})
+    assert isinstance(model.bind(st.Data(table(5, 20), **ROLES), None, "cpu").solver.route, Complete)
 
 
 @pytest.mark.parametrize("kinds", [[], [SERIES]])

@@ -50,7 +50,7 @@ def replicated(build: Callable[[System], Solver], system: System) -> Solver | No
         alone = System(terms, layout, first.noise)
         return _Part(build(alone) if terms else Diagonal(alone), entries)
 
-    groups = _alike_replicates(system)
+    groups = alike_replicates(system)
     if not any(term.shared for term in system.terms):
         return _Replicated(system, [part(rows, system.terms) for rows in groups], mixed=1)
     if len(groups) > 1:
@@ -61,7 +61,7 @@ def replicated(build: Callable[[System], Solver], system: System) -> Solver | No
     return _Replicated(system, [part(rows[:1], average), part(rows[1:], contrasts)], mixed=len(rows))
 
 
-def _alike_replicates(system: System) -> list[Tensor]:
+def alike_replicates(system: System) -> list[Tensor]:
     """The row numbers (R, N_part) of each set of replicates that have the same covariance."""
     layout = system.layout
     cell = layout.site * len(layout.times) + layout.time

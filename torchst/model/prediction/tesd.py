@@ -22,6 +22,7 @@ from torchst.kernels.forms import has_changing_dependence
 from torchst.kernels.mercer import Mercer
 from torchst.limits import BUDGET
 from torchst.linalg.dense import standard_normal
+from torchst.model.prediction.jackknife import replicate_log_likelihoods, widened
 from torchst.model.prediction.labels import quantity
 from torchst.model.problems.problem import Problem
 from torchst.parameters.parameter import Values, scoped
@@ -38,6 +39,7 @@ def tesd(
     effects: Sequence[str] | None,
     kind: str,
     generator: torch.Generator | None,
+    robust: bool = False,
 ) -> pd.DataFrame:
     """The table of `Fit.tesd`, with a row for each time and pair of sites.
 
@@ -48,6 +50,7 @@ def tesd(
         effects: The effects to add up. None means those with a Mercer kernel, or else all.
         kind: "covariance" or "correlation".
         generator: None if the values are one point, so that there are no intervals.
+        robust: Whether to widen the intervals by the jackknife over replicates.
     """
     check_choice("kind", kind, KINDS)
     terms = _chosen_terms(problem, effects)
@@ -66,13 +69,17 @@ def tesd(
             "Pass rows with fewer sites or times."
         )
 
+    by_replicate = replicate_log_likelihoods(problem, terms, values) if robust else None
     sites = layout.site[problem.design.tensor(site_rows)]
     times_at_once = max(1, BUDGET // (batch_count(values) * n_sites**2))
     summaries = []
     for times in torch.arange(n_times, device=layout.device).split(times_at_once):
         time, site = torch.meshgrid(times, sites, indexing="ij")
         grid = replace(layout, site=site.contiguous(), time=time.contiguous(), replicate=time * 0)
-        summaries.append(tabulate(_pair_draws(terms, grid, values, kind, generator)))
+        draws = _pair_draws(terms, grid, values, kind, generator)
+        if by_replicate is not None:
+            draws = widened(draws, by_replicate)
+        summaries.append(tabulate(draws.clip(-1, 1) if kind == "correlation" else draws))
 
     names = np.arange(n_sites) if located.rows.sites is None else located.rows.sites[site_rows]
     first, second = np.triu_indices(n_sites)

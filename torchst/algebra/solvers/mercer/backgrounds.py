@@ -24,7 +24,7 @@ from torchst.kernels.evaluate import Evaluator
 from torchst.kernels.forms import is_independent
 from torchst.linalg.bordered import inverse_and_logdet
 from torchst.linalg.conditional import pad_with_identity
-from torchst.linalg.dense import Gram, cholesky, cholesky_gram, cholesky_solve, over_copies
+from torchst.linalg.dense import Gram, cholesky, cholesky_gram, cholesky_solve, condensed, over_copies
 from torchst.parameters.parameter import Values
 
 
@@ -118,6 +118,7 @@ class _NoiseAlone(Background):
         super().__init__(system, mercer)
         self.memory = 4 * self.columns.numel()
         self.cost = self.memory * mercer.rank
+        self._periods_stay_apart = mercer.has_independent_weights
 
     def evidence(self, vectors: Tensor) -> Callable[[Values], Evidence]:
         noise = self.system.noise
@@ -132,6 +133,8 @@ class _NoiseAlone(Background):
             return by_row
         # One precision multiplies all of a period's sums, so they are made once.
         inner, information, pulls = sums(self.periods.real[None].to(vectors))
+        if self._periods_stay_apart:
+            pulls = condensed(pulls)
         of_periods = noise.take(self.periods.rows[:, 0])
         sizes = self.periods.real.sum(1)
 

@@ -11,7 +11,7 @@ from torchst.algebra.gaussian.system import System
 from torchst.algebra.solvers.mercer.series import InSeries
 from torchst.algebra.terms.mercer import MercerTerm
 from torchst.kernels.evaluate import Evaluator
-from torchst.linalg.dense import Gram, cholesky, cholesky_gram, cholesky_solve
+from torchst.linalg.dense import Gram, cholesky, cholesky_gram, cholesky_solve, condensed
 from torchst.parameters.parameter import Values
 
 
@@ -69,8 +69,8 @@ class Complete(InSeries):
     def _dense_gram(self, along: Tensor, across: Tensor) -> GramEvaluator:
         """Each function's series takes a Cholesky factor, and the other series share one."""
         n, rank = self.functions.shape
-        along = _condensed(along.movedim(3, 1))
-        across = _condensed(across.movedim(3, 2).flatten(1, 2))
+        along = condensed(along.movedim(3, 1))
+        across = condensed(across.movedim(3, 2).flatten(1, 2))
 
         def evaluate(values: Values) -> Gram:
             series, common = self.covariances(values)
@@ -96,12 +96,3 @@ class Complete(InSeries):
     @cached_property
     def _weight_variances(self) -> Evaluator:
         return self.mercer.weight_variances(self.times)
-
-
-def _condensed(copies: Tensor) -> Tensor:
-    """At most c T copies that have the same sums of products as these R, shape (..., R, c, T)."""
-    flat = copies.flatten(-2)
-    # This factorisation has no gradient, which the vectors of a mean function need.
-    if flat.shape[-2] <= flat.shape[-1] or copies.requires_grad:
-        return copies
-    return torch.linalg.qr(flat, mode="r").R.unflatten(-1, copies.shape[-2:])

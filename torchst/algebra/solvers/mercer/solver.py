@@ -45,7 +45,8 @@ class MercerSolver(Exact):
                 "solver takes. Where replicates with gaps of their own share only others, those must be "
                 "IID in space, with one observation in each cell and noise that varies by time at most"
             )
-        self.route = min(routes, key=lambda route: route.cost)
+        # The costs ignore the number of vectors, on which `Complete` spends least.
+        self.route = min(routes, key=lambda route: (not isinstance(route, Complete), route.cost))
         self.cost = self.route.cost
         self.memory = self.route.memory
 
