@@ -154,3 +154,23 @@ def test_model_two_takes_a_kernel_in_time_within_a_replicate():
     assert "field.time.rho" in problem.parameters
     with pytest.raises(st.ModelError, match="takes no `within`"):
         st.models.mercer("z ~ 0", "I", within=K.AR1())
+
+
+def test_an_amplitude_of_zero_gives_finite_draws():
+    model = st.Model("z ~ 0", {"field": K.Mercer(rank=2, knots=12)})
+    params = {"field.variance": 1.0, "field.amplitude.lengthscale": 30.0, "noise.variance": 0.1}
+    data = model.simulate(st.Data(table(3, 12), **ROLES), params | {"field.u": np.zeros((2, 12))})
+    assert data.frame.z.notna().all()
+
+
+def test_counts_are_simulated_with_the_kernels_covariance():
+    case = cases.mercer("II", replicates=None)
+    model = st.Model("z ~ 0 + offset(big)", {"field": case.effects["field"]}, "poisson")
+    params = {name: value for name, value in case.params.items() if name.startswith("field.")}
+    frame = table(4, 5, replicates=2000).assign(big=18.0)
+    counts = model.simulate(st.Data(frame, **ROLES, replicate="copy"), params).frame
+    found = np.cov(np.log(counts.z.to_numpy()).reshape(20, 2000))
+    values = {name: tensor(value) for name, value in case.params.items()} | {"mean.variance": 0}
+    expected = case.covariance(case.frame, case.frame, values).numpy()
+    sd = expected.diagonal() ** 0.5
+    assert (np.abs(found - expected) < 5 * np.outer(sd, sd) * (2 / 2000) ** 0.5).all()

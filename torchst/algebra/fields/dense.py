@@ -2,13 +2,16 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property
 
+import torch
 from torch import Tensor
 
 from torchst.algebra.fields.field import KernelField, regression_gain
 from torchst.algebra.terms.roots import along_space
 from torchst.algebra.terms.term import Term
 from torchst.data.design.layout import Layout
+from torchst.kernels.evaluate import Evaluator
 from torchst.linalg.dense import symmetric_root
 from torchst.parameters.parameter import Values
 
@@ -23,7 +26,17 @@ class DenseField(KernelField):
         _, cell, replicate, covariates = self._label_entries()
         self.cells = replace(cells.take(cell), replicate=replicate, covariates=covariates)
         self._one_copy = self.cells.take(self.cells.row_numbers[: self.mixing.size * len(cells)])
-        self._matrix = term.matrix(self._one_copy, self._one_copy)
+
+    @cached_property
+    @torch.inference_mode(False)  # Gradients use it later.
+    def _matrix(self) -> Evaluator:
+        return self.term.matrix(self._one_copy, self._one_copy)
+
+    def prior_draw(self, values: Values, count: int, generator: torch.Generator) -> Tensor:
+        """By the term's own weights if it has them, which spares the root."""
+        if not self.term.is_expansion:
+            return super().prior_draw(values, count, generator)
+        return self.term.sampler(self.cells)(values, 1, generator).view(count, *self.shape)
 
     def realise(self, values: Values, white: Tensor) -> Tensor:
         """The state: the covariance's symmetric root times each copy's white noise (B, 1, copies, p, n)."""

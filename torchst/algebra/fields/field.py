@@ -55,6 +55,10 @@ class Field(ABC):
         """About how many numbers its roots hold."""
         return (self.shape[2] * self.shape[3]) ** 2
 
+    def prior_draw(self, values: Values, count: int, generator: torch.Generator) -> Tensor:
+        """A state (B, *shape) from the prior, for a batch of B = `count` values."""
+        return self.realise(values, self.noise(values, count, generator))
+
     def side(self, rows: Layout) -> int:
         """The side of the largest matrix that it needs to reach some rows, its own among them."""
         return int(self.term.sides(rows).max())

@@ -25,6 +25,8 @@ def is_mercer(kernel: Kernel) -> bool:
 class MercerTerm(Term):
     """An effect with no options whose kernel `is_mercer`."""
 
+    is_expansion = True
+
     @property
     def rank(self) -> int:
         """L."""
@@ -64,7 +66,8 @@ class MercerTerm(Term):
 
         def evaluate(values: Values) -> Tensor:
             mean, spread = amplitudes(scoped(values, self.name))
-            return self._scale(values) * (mean.square() + spread[:, None])
+            # At a knot the spread is zero, and rounding may take it below.
+            return self._scale(values) * (mean.square() + spread.clamp_min(0)[:, None])
 
         return evaluate
 

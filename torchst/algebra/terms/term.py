@@ -61,6 +61,8 @@ class Term:
     """Whether it is a `MarkovTerm`, defined by its precision on a lattice of subsites and periods."""
     low_rank = False
     """Whether it is a `LowRankTerm`, which joins any solver."""
+    is_expansion = False
+    """Whether its `sampler` draws a few weights, and needs no matrix between its cells."""
     has_derivatives = True
     """Whether a derivative in space or time could exist."""
     splits = True

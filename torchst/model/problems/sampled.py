@@ -233,10 +233,7 @@ class SampledProblem(Problem):
 
     def draw_effects(self, values: Values, generator: torch.Generator) -> tuple[Tensor, dict[str, Tensor]]:
         count = batch_count(values)
-        states = {
-            field.key: field.realise(values, field.noise(values, count, generator))
-            for field in self.fields.values()
-        }
+        states = {field.key: field.prior_draw(values, count, generator) for field in self.fields.values()}
         values = {**values, **states}
         columns = {one.column: one.draw(values, generator) for one in self._measurements.values()}
         effects = {name: self.contribution(name, values) for name in self.fields}
