@@ -19,17 +19,12 @@ def series() -> K.Separable:
     return K.Separable(K.IID(), K.AR1())
 
 
-def daily() -> K.Separable:
-    return K.Separable(K.Matern(0.5), K.IID())
-
-
 EFFECTS = {
     "separable": lambda: {"field": K.Separable(K.Matern(0.5), K.AR1())},
     "separable + series": lambda: {"field": K.Separable(K.Matern(0.5), K.AR1()), "series": series()},
     "Gneiting": lambda: {"field": K.Gneiting(nugget=True)},
     "Mercer I": lambda: {"field": K.Mercer(time=K.AR1())},
     "Mercer II": lambda: {"field": K.Mercer(), "series": series()},
-    "Mercer + daily field": lambda: {"field": K.Mercer(), "daily": daily()},
 }
 
 
