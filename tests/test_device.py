@@ -11,8 +11,11 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import torchst as st
 from tests import examples
 from tests.algebra import areal_cases, cases, dynamic_cases, multivariate_cases
+from tests.algebra.solvers.probes import use_only
 from tests.properties.families import FAMILIES
 from torchst.algebra.solvers.choose import SOLVERS
+from torchst.algebra.solvers.iterative.covariance import ToeplitzForm
+from torchst.algebra.solvers.iterative.markov import MarkovForm
 from torchst.inference import hamiltonian
 from torchst.inference.scaling import Scaling
 
@@ -52,8 +55,14 @@ WAITING = (
     "lift_fresh",
 )
 # The first three read one flag beside an eigendecomposition, for which LAPACK waits anyway. Conjugate
-# gradients must read their residual to know when to stop.
-EXCUSED = ("eigen.py:eigh", "dense.py:forward", "noise.py:is_absent", "krylov.py:conjugate_gradients")
+# gradients must read their residual to know when to stop, which a GPU does once in several iterations.
+EXCUSED = (
+    "eigen.py:eigh",
+    "dense.py:forward",
+    "noise.py:is_absent",
+    "krylov.py:_have_converged",
+    "krylov.py:_largest_ratio",
+)
 # Two solvers factorise on the host, whatever the device. Nothing else in them may wait.
 FACTORISING = {"factor.py:__init__", "factor.py:_apply", "factor.py:selected_inverse"}
 ON_THE_HOST = {"precision": FACTORISING, "sparse": FACTORISING}
@@ -90,6 +99,13 @@ def waits_in_a_transition(problem):
 def test_no_solver_waits_for_the_host(solver):
     case = BY_SOLVER[solver]()
     assert waits_in_a_transition(case.model.bind(case.data, solver, "cpu")) <= ON_THE_HOST.get(solver, set())
+
+
+@pytest.mark.parametrize("form", [ToeplitzForm, MarkovForm])
+def test_no_form_of_the_iterative_solver_waits_for_the_host(form, monkeypatch):
+    use_only(form, monkeypatch)
+    case = areal_cases.with_leroux()
+    assert not waits_in_a_transition(case.model.bind(case.data, "iterative", "cpu"))
 
 
 @pytest.mark.parametrize("name", FAMILIES)

@@ -1,5 +1,6 @@
 """Kronecker factors whose products cost less than a dense matrix's."""
 
+import warnings
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from math import log2
@@ -213,6 +214,16 @@ def as_factor(factor: Tensor | Factor) -> Factor:
     if factor.dim() != 2:
         raise ModelError(f"A sparse factor is one matrix, not a batch of shape {tuple(factor.shape)}.")
     return _Sparse(factor if factor.layout == torch.sparse_csr else factor.to_sparse_coo().coalesce())
+
+
+def sparse_rows(starts: Tensor, columns: Tensor, entries: Tensor) -> Tensor:
+    """A square sparse tensor, from where each row starts (n + 1,) among the `columns` and `entries`."""
+    size = len(starts) - 1
+    # torch calls this layout experimental, but only its product with a dense matrix is used.
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        return torch.sparse_csr_tensor(
+            starts, columns, entries, (size, size), device=entries.device, check_invariants=False
+        )
 
 
 def _require_axes(tensor: Tensor, count: int, wanted: str) -> None:

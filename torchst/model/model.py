@@ -28,7 +28,7 @@ from torchst.model.fitting.run import checked_checkpoint, fit_problem, result_at
 from torchst.model.objective import Objective
 from torchst.model.problems.choose import new_problem
 from torchst.model.problems.model_spec import ModelSpec
-from torchst.model.problems.problem import Problem
+from torchst.model.problems.problem import ESTIMATING_METHODS, Problem
 from torchst.model.problems.simulation import simulate
 from torchst.model.pyro_model import as_pyro_model
 from torchst.model.storage.models import build_likelihood
@@ -300,7 +300,7 @@ class Model:
         """The negative log posterior as a torch module, for your own optimiser.
 
         Args:
-            data, solver, device: As for `fit`. The effects are integrated out wherever "map" would do so.
+            data, solver, device: As for `fit`. The effects are integrated out wherever "laplace" would do so.
 
         Example:
             >>> import pandas as pd
@@ -335,18 +335,33 @@ class Model:
             raise SolverError(
                 f"Under {method!r} this model samples its effects, so it takes no solver, not {solver!r}."
             )
-        return self.bind(data, solver, device, integrate=method not in CHAIN_METHODS)
+        return self.bind(data, solver, device, method not in CHAIN_METHODS, method in ESTIMATING_METHODS)
 
     def bind(
-        self, data: Data, solver: SolverChoice, device: str | torch.device, integrate: bool = False
+        self,
+        data: Data,
+        solver: SolverChoice,
+        device: str | torch.device,
+        integrate: bool = False,
+        may_estimate: bool = False,
     ) -> Problem:
         """The model on some data, as `new_problem` makes it. It is kept for the next call."""
         integrate = integrate and not self.spec.is_gaussian and solver in (None, "auto")
+        may_estimate = may_estimate and solver in (None, "auto")
         # A kept problem holds its data, so no other object can take that id.
         # Tensors that were cached in inference mode cannot take part in a gradient later.
-        key = (id(data), repr(solver), str(device), integrate, torch.is_inference_mode_enabled())
+        key = (
+            id(data),
+            repr(solver),
+            str(device),
+            integrate,
+            may_estimate,
+            torch.is_inference_mode_enabled(),
+        )
         if key not in self._problems:
-            self._problems[key] = new_problem(self.spec, data, solver, device, integrate=integrate)
+            self._problems[key] = new_problem(
+                self.spec, data, solver, device, integrate=integrate, may_estimate=may_estimate
+            )
             if len(self._problems) > _KEPT_PROBLEMS:
                 self._problems.popitem(last=False)
         self._problems.move_to_end(key)

@@ -5,30 +5,102 @@ from torch.testing import assert_close
 
 import torchst as st
 from tests import examples
-from tests.algebra import areal_cases, cases
-from tests.algebra.suite import SolverSuite, cases_fixture, leaves
-from torchst.algebra.solvers.iterative import Iterative
+from tests.algebra import areal_cases, cases, sum_cases
+from tests.algebra.solvers.probes import use_complete_probes, use_only
+from tests.algebra.suite import SolverSuite, assert_same_value_and_gradients, cases_fixture, leaves
+from tests.examples import tensor
+from torchst.algebra.solvers.iterative.covariance import CovarianceForm, ToeplitzForm
+from torchst.algebra.solvers.iterative.markov import MarkovForm
 
 ONE_EFFECT = ("complete", "lattice", "mostly gaps", "noise by time", "duplicate sites")
+TIGHT = {"name": "iterative", "tolerance": 1e-11}
 
 
 class TestWithCompleteProbes(SolverSuite):
-    """Probes that span every direction make the estimates exact."""
-
-    solver = {"name": "iterative", "tolerance": 1e-11}  # noqa: RUF012
+    solver = TIGHT
     draws = 4000
+    form = CovarianceForm
     case = cases_fixture(
         {name: cases.SEPARABLE[name] for name in ONE_EFFECT}
         | {"additive": cases.additive, "weighted noise": areal_cases.ALL["weighted noise"]}
     )
 
     @pytest.fixture(autouse=True)
-    def _complete_probes(self, monkeypatch):
-        def signs(self):
-            size = self.missing + self.nested * self.shape[0] * self.shape[1]
-            return size**0.5 * torch.eye(size, dtype=torch.float64, device="cpu")[None]
+    def _one_exact_form(self, monkeypatch):
+        use_complete_probes(monkeypatch)
+        use_only(self.form, monkeypatch)
 
-        monkeypatch.setattr(Iterative, "signs", property(signs))
+
+class TestToeplitzForm(TestWithCompleteProbes):
+    form = ToeplitzForm
+    case = cases_fixture(
+        {"sum": lambda: sum_cases.sum_of("field weather", examples.table(4, 5, 3), noise_by="time")}
+    )
+
+
+class TestMarkovForm(TestWithCompleteProbes):
+    form = MarkovForm
+    case = cases_fixture({"noise by time": areal_cases.SPARSE["noise by time"]})
+
+
+def assert_matches_dense_algebra(case):
+    params, rows = leaves(case.params), case.new_rows()
+    found = case.model.log_likelihood(case.data, params, solver=TIGHT)
+    assert_same_value_and_gradients(found, case.log_likelihood(params), params)
+    prediction = case.model.condition(case.data, case.params, solver=TIGHT).predict(
+        rows, kind="latent", draws=2
+    )
+    mean, covariance = case.predict(rows, {name: tensor(value) for name, value in case.params.items()})
+    assert_close((tensor(prediction.mean), tensor(prediction.sd) ** 2), (mean, covariance.diag()))
+
+
+@pytest.mark.parametrize(
+    ("form", "build"),
+    [
+        (ToeplitzForm, cases.SEPARABLE["even number of many times"]),
+        (ToeplitzForm, cases.SEPARABLE["negative rho"]),
+        (MarkovForm, areal_cases.SPARSE["CAR"]),
+        (MarkovForm, areal_cases.SPARSE["a region measured twice"]),
+        (MarkovForm, areal_cases.ALL["weights that vary freely"]),
+        (MarkovForm, lambda: areal_cases.with_leroux(rows=areal_cases.frame().query("t == 1"))),
+    ],
+)
+def test_further_cases_of_each_form(form, build, monkeypatch):
+    use_complete_probes(monkeypatch)
+    use_only(form, monkeypatch)
+    monkeypatch.setattr("torchst.linalg.factors._LEAST_FFT", 10)
+    assert_matches_dense_algebra(build())
+
+
+@pytest.mark.parametrize("form", [CovarianceForm, ToeplitzForm])
+@pytest.mark.parametrize("factorised", [False, True])
+def test_the_gaps_by_iteration_and_by_a_factorisation(form, factorised, monkeypatch):
+    use_complete_probes(monkeypatch)
+    use_only(form, monkeypatch)
+    monkeypatch.setattr(CovarianceForm, "is_worth_factorising", lambda self, count: factorised)
+    assert_matches_dense_algebra(cases.SEPARABLE["gaps"]())
+
+
+@pytest.mark.parametrize(
+    ("form", "build"),
+    [
+        (ToeplitzForm, cases.SEPARABLE["irregular times"]),
+        (ToeplitzForm, sum_cases.ALL["one kernel in time"]),
+        *((MarkovForm, areal_cases.SEPARABLE[name]) for name in ("ICAR", "BYM2", "AR(2)")),
+        (MarkovForm, cases.SEPARABLE["gaps"]),
+    ],
+)
+def test_a_form_declines_what_it_would_get_wrong(form, build, monkeypatch):
+    use_only(form, monkeypatch)
+    case = build()
+    with pytest.raises(st.SolverError, match="iterative solver needs"):
+        case.model.log_likelihood(case.data, case.params, solver="iterative")
+
+
+@pytest.mark.parametrize(("sites", "times", "form"), [(60, 60, CovarianceForm), (3, 6000, ToeplitzForm)])
+def test_the_cheapest_form_runs(sites, times, form):
+    data = st.Data(examples.table(sites, times, missing=100), **examples.ROLES)
+    assert type(examples.model().bind(data, "iterative", "cpu").solver.form) is form
 
 
 @pytest.fixture(scope="module")
@@ -114,3 +186,34 @@ def test_float32_keeps_the_tolerance_in_float64(gappy):
         examples.model().log_likelihood(
             gappy, examples.PARAMS, solver={"name": "iterative", "dtype": "float32"}
         )
+
+
+def test_the_automatic_choice_takes_it_only_for_the_methods_that_it_suits():
+    data = st.Data(examples.table(200, 300, missing=24_000), **examples.ROLES)
+    model = st.Model("z ~ a", {"field": st.kernels.Separable(st.kernels.Matern(1.5), st.kernels.Matern(1.5))})
+    for method in ("map", "svi"):
+        with pytest.warns(
+            st.ApproximationWarning, match="iterative .* approximation.*random probes.*to be exact"
+        ):
+            assert (
+                st.Model("z ~ a", model.effects).bind_for(method, data, None, "cpu").solver_name
+                == "iterative"
+            )
+    for method in ("laplace", "hmc"):
+        with pytest.warns(st.ApproximationWarning):
+            assert not st.Model("z ~ a", model.effects).bind_for(method, data, None, "cpu").stochastic
+
+
+def test_a_small_problem_stays_exact(gappy):
+    assert examples.model().bind_for("map", gappy, None, "cpu").exact
+
+
+def test_looking_at_the_residuals_less_often_changes_nothing(gappy, monkeypatch):
+    def value_and_gradients():
+        params = leaves(examples.PARAMS)
+        value = examples.model().log_likelihood(gappy, params, solver="iterative")
+        return value, torch.autograd.grad(value, list(params.values()))
+
+    expected = value_and_gradients()
+    monkeypatch.setattr("torchst.linalg.krylov._stride", lambda device: 8)
+    assert_close(value_and_gradients(), expected, rtol=1e-12, atol=0)

@@ -41,7 +41,10 @@ class LowRankSmoothed(Smoothed):
         if self._lower.isnan().any():
             raise NumericalError("The effects' posterior precision is not positive definite.")
         self._directions = self._whitened(left_over)
-        self.logdet = others.logdet + cholesky_logdet(self._lower)
+
+    @property
+    def logdet(self) -> Tensor:  # type: ignore[override]
+        return self.others.logdet + cholesky_logdet(self._lower)
 
     @torch.no_grad()
     def times(self, pulls: Tensor) -> Tensor:

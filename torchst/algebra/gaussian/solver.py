@@ -61,7 +61,9 @@ class Solver(ABC):
     cost: float
     memory: float
     stochastic = False
-    """Whether the log determinant and its gradient are estimates from random probes."""
+    """Whether the log determinant and its gradient are estimates from random probes. It can apply S^-1."""
+    vector_cost = 0.0
+    """The flops of one more vector, where that takes a solve of its own and is not next to nothing."""
     has_pilot = False
     """Whether it offers `pilot_gram` for this system."""
     takes_noise_by: tuple[str, ...] = ("site", "time", "row")
@@ -76,7 +78,7 @@ class Solver(ABC):
     def __init__(self, system: System) -> None:
         takes_noise = system.noise.varies_by in (None, *self.takes_noise_by)
         # The working noise of Laplace's method is no part of the user's model, so its cause is named.
-        if system.noise.is_working and not (takes_noise and self.exact):
+        if system.noise.is_working and not (takes_noise and (self.exact or self.stochastic)):
             raise Unsupported("a Gaussian likelihood")
         if not takes_noise:
             raise Unsupported(_NOISE_NEEDS[self.takes_noise_by])

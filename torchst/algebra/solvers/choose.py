@@ -1,13 +1,14 @@
 """The choice of a solver.
 
 Each solver either declines a system, or estimates its own cost and memory. "auto" takes the cheapest exact
-one that fits in memory. Only if that is out of reach does it take an approximation, with a warning.
+one that fits in memory. Only if that is out of reach does it take an approximation, with a warning. A
+stochastic solver suits only some methods, so it is a candidate only if the caller allows it.
 """
 
 import inspect
 from collections.abc import Mapping
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 from torchst.algebra.gaussian.solver import Solver, Unsupported
 from torchst.algebra.gaussian.system import System
@@ -55,14 +56,19 @@ SOLVERS: dict[str, type[Solver]] = {
 # only if it is this many times cheaper.
 _EXACT_COST_LIMIT = 2e11
 _LEAST_SAVING = 20
+# With Newton's search before it, a gradient takes about this many times a solver's cost.
+_NEWTON_PASSES = 4
+# A stochastic solver approximates only the determinant, and not the model. So its cost counts for this share.
+_STOCHASTIC_SHARE = 0.25
 
 
-def choose_solver(system: System, choice: SolverChoice) -> Solver:
+def choose_solver(system: System, choice: SolverChoice, stochastic: bool = False) -> Solver:
     """The chosen solver, or for "auto" the cheapest exact one unless that is out of reach.
 
     Args:
         system: The covariance to compute with.
         choice: A name, or {"name": name, **options}. None means "auto".
+        stochastic: Whether "auto" may take a solver that estimates the log determinant.
 
     Raises:
         SolverError: If the solver or an option is unknown, or the solver does not apply or fit in memory.
@@ -77,7 +83,10 @@ def choose_solver(system: System, choice: SolverChoice) -> Solver:
     for key in options.keys() - set(accepted):
         raise SolverError(unknown(f"option of the {name} solver:", key, accepted))
     try:
-        solver = _cheapest(system) if name == "auto" else _build(SOLVERS[name], system, options)
+        if name == "auto":
+            solver = _with_warning(automatic(system, stochastic))
+        else:
+            solver = _build(SOLVERS[name], system, options)
     except Unsupported as reason:
         names = listing(one.name for one in _all_usable(system))
         raise SolverError(f"The {name} solver needs {reason}. These apply here: {names}.") from None
@@ -116,15 +125,33 @@ def _rank(solver: Solver) -> tuple[bool, float]:
     return (False, solver.cost) if _fits(solver) else (True, solver.memory)
 
 
-def _cheapest(system: System) -> Solver:
-    """The solver for "auto"."""
+class Automatic(NamedTuple):
+    """The solver that "auto" takes, and the cheapest exact one, which may be the same."""
+
+    chosen: Solver
+    exact: Solver
+
+
+def automatic(system: System, stochastic: bool) -> Automatic:
+    """What "auto" takes, with no warning. The arguments are those of `choose_solver`."""
     exact = cheapest_exact(system)
-    if exact.cost <= _EXACT_COST_LIMIT and _fits(exact):
-        return exact
-    # A stochastic solver does not suit every method, so it runs only when asked for.
-    candidates = [one for one in usable(system, exact=False) if _fits(one) and not one.stochastic]
-    rough = min(candidates, key=_rank, default=exact)
-    if rough is exact or (exact.cost < _LEAST_SAVING * rough.cost and _fits(exact)):
+    passes = _NEWTON_PASSES if system.noise.is_working else 1
+    if passes * exact.cost <= _EXACT_COST_LIMIT and _fits(exact):
+        return Automatic(exact, exact)
+    candidates = [one for one in usable(system, exact=False) if stochastic or not one.stochastic]
+    rough = min(filter(_fits, candidates), key=_weighted_cost, default=exact)
+    saves_little = exact.cost < _LEAST_SAVING * _weighted_cost(rough)
+    return Automatic(exact if saves_little and _fits(exact) else rough, exact)
+
+
+def _weighted_cost(solver: Solver) -> float:
+    return solver.cost * (_STOCHASTIC_SHARE if solver.stochastic else 1)
+
+
+def _with_warning(found: Automatic) -> Solver:
+    """The chosen solver. If it is an approximation, a warning says so."""
+    rough, exact = found
+    if rough is exact:
         return exact
     if _fits(exact):
         reason = (
@@ -133,8 +160,9 @@ def _cheapest(system: System) -> Solver:
         )
     else:
         reason = f"would need about {_size(exact)}. Pass solver={rough.name!r} to accept that."
+    what = ", which estimates the log determinant from random probes" if rough.stochastic else ""
     warn(
-        f"The {rough.name} solver runs here, and it is an approximation: the exact {exact.name} solver "
+        f"The {rough.name} solver runs here, and it is an approximation{what}: the exact {exact.name} solver "
         f"{reason}",
         ApproximationWarning,
     )

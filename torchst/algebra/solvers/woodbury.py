@@ -70,6 +70,7 @@ class Woodbury(Solver):
         rank = self.basis.rank
         self._entries = rank * len(system.layout)
         self._own_cost = self._entries * (_FLOPS_BY_ENTRY + 6 * rank) + 3 * rank**3
+        self._own_cost += rank * self.others.vector_cost
         self._shortcut = self._with_separable_intercepts(build)
 
     @property
@@ -101,7 +102,7 @@ class Woodbury(Solver):
 
     def factor(self, values: Values) -> Factor:
         others = self.others.factor(values)
-        return self._with_weights(others) if self.exact else self._from_grams(others)
+        return self._with_weights(others) if self.exact or self.stochastic else self._from_grams(others)
 
     def smoother(self, values: Values) -> Smoother:
         smooth_others = self.others.smoother(values)

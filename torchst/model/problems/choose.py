@@ -2,7 +2,7 @@
 
 import torch
 
-from torchst.algebra.solvers.choose import SolverChoice, cheapest_exact
+from torchst.algebra.solvers.choose import SolverChoice, automatic
 from torchst.data.data import Data
 from torchst.data.design.design import Design
 from torchst.errors import ApproximationWarning, ModelError, warn
@@ -25,6 +25,7 @@ def new_problem(
     device: str | torch.device,
     simulating: bool = False,
     integrate: bool = False,
+    may_estimate: bool = False,
 ) -> Problem:
     """Apply the formula to the data, and bind each effect.
 
@@ -36,10 +37,11 @@ def new_problem(
         simulating: Whether to leave the response unread.
         integrate: Whether, with no solver named, a model that is not Gaussian integrates its effects out
             where it can.
+        may_estimate: Whether, with no solver named, one that estimates the log determinant may run.
     """
     design = _design(spec, data, _checked_device(device), simulating)
     if spec.is_gaussian:
-        return GaussianProblem(spec, design, solver)
+        return GaussianProblem(spec, design, solver, may_estimate)
     # An effect on knots cannot be sampled, so it is simulated from its covariance.
     has_knots = any(getattr(effect, "knots", None) is not None for effect in spec.effects.values())
     if simulating and spec.is_linear and has_knots:
@@ -47,9 +49,9 @@ def new_problem(
     is_automatic = solver in (None, "auto")
     wants_to_integrate = integrate if is_automatic else solver != SampledProblem.solver_name
     if wants_to_integrate and spec.can_integrate:
-        nested = NestedProblem(spec, design, solver)
+        nested = NestedProblem(spec, design, solver, may_estimate)
         if nested.is_smooth:
-            return _unless_too_slow(nested) if is_automatic else nested
+            return _unless_too_slow(nested, may_estimate) if is_automatic else nested
     try:
         return SampledProblem(spec, design, solver)
     except MapTooLargeError:
@@ -68,9 +70,9 @@ def _design(spec: ModelSpec, data: Data, device: torch.device, simulating: bool)
     )
 
 
-def _unless_too_slow(nested: NestedProblem) -> Problem:
+def _unless_too_slow(nested: NestedProblem, may_estimate: bool) -> Problem:
     """The problem itself; or if every solver is slow, and with a warning, one that samples its effects."""
-    cheapest = cheapest_exact(nested.system)
+    cheapest = automatic(nested.system, may_estimate).chosen
     if cheapest.cost <= _MOST_NESTED_COST:
         return nested
     try:

@@ -48,20 +48,24 @@ class GaussianProblem(IntegratedProblem):
     Args:
         spec, design: As for `Problem`.
         solver: The user's choice, which is acted on when the solver is first needed.
+        may_estimate: Whether the automatic choice may be a solver that estimates the log determinant.
     """
 
-    def __init__(self, spec: ModelSpec, design: Design, solver: SolverChoice = None) -> None:
+    def __init__(
+        self, spec: ModelSpec, design: Design, solver: SolverChoice = None, may_estimate: bool = False
+    ) -> None:
         super().__init__(spec, design)
         weight = self.observation.columns.get("weight")
         noise = Noise.of(design.layout, self.likelihood.by, self.observation.group, weight)
         self.system = System(tuple(self.terms()), design.layout, noise)
         self._solver_choice = solver
+        self._may_estimate = may_estimate
         self._regressions: dict[tuple[bool, ...], Regression] = {}
         self._check_noise(self.fixed)
 
     @cached_property
     def solver(self) -> Solver:  # type: ignore[override]
-        return choose_solver(self.system, self._solver_choice)
+        return choose_solver(self.system, self._solver_choice, self._may_estimate)
 
     @property
     def exact(self) -> bool:  # type: ignore[override]
@@ -70,14 +74,6 @@ class GaussianProblem(IntegratedProblem):
     @property
     def has_exact_law(self) -> bool:  # type: ignore[override]
         return self.exact
-
-    @property
-    def stochastic(self) -> bool:  # type: ignore[override]
-        return self.solver.stochastic
-
-    @property
-    def solver_report(self) -> dict[str, Any]:
-        return self.solver.report
 
     @property
     def few_laws(self) -> int | None:  # type: ignore[override]

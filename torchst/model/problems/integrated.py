@@ -62,6 +62,14 @@ class IntegratedProblem(Problem):
         return self.solver.name
 
     @property
+    def stochastic(self) -> bool:  # type: ignore[override]
+        return self.solver.stochastic
+
+    @property
+    def solver_report(self) -> dict[str, Any]:
+        return self.solver.report
+
+    @property
     def solver_choice(self) -> Any:
         return {"name": self.solver.name} | self.solver.options
 

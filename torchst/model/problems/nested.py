@@ -7,6 +7,7 @@ so the Gaussian solvers predict from it too.
 
 import math
 from collections.abc import Callable, Collection, Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -60,17 +61,20 @@ class NestedProblem(IntegratedProblem):
 
     exact = False
 
-    def __init__(self, spec: ModelSpec, design: Design, solver: SolverChoice = None) -> None:
+    def __init__(
+        self, spec: ModelSpec, design: Design, solver: SolverChoice = None, may_estimate: bool = False
+    ) -> None:
         super().__init__(spec, design)
         noise = Noise.working(design.layout, may_be_negative=not spec.likelihood.is_log_concave)
         self.system = System(tuple(self.terms()), design.layout, noise)
         self._solver_choice = solver
+        self._may_estimate = may_estimate
         self._regressions: dict[tuple[bool, ...], OrthonormalRegression] = {}
         self._last: tuple[Values, Approximation] | None = None
 
     @cached_property
     def solver(self) -> Solver:  # type: ignore[override]
-        return choose_solver(self.system, self._solver_choice)
+        return choose_solver(self.system, self._solver_choice, self._may_estimate)
 
     @cached_property
     def is_smooth(self) -> bool:
@@ -118,8 +122,12 @@ class NestedProblem(IntegratedProblem):
 
     def target(self, space: Space, seen: Seen | None = None) -> Target:
         density = NestedDensity(self.approximate, self.shift, space, self.working_response)
-        return Target(
-            density, space.start, self.batch_size, budget=self.budget.values, neglected=density.next_term
+        target = Target(density, space.start, self.batch_size, budget=self.budget.values)
+        # The next term needs each row's own variance, of which probes give only a rough one.
+        return (
+            replace(target, stochastic=True)
+            if self.stochastic
+            else replace(target, neglected=density.next_term)
         )
 
     def approximate(self, values: Values, start: Tensor, tolerance: float) -> Approximation:

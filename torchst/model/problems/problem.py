@@ -45,6 +45,8 @@ CERTAIN_MODE = (
 
 # Points (B, D), with the `inner` from which `coefficients` follow with no second factorisation.
 Seen = list[tuple[Tensor, Tensor]]
+# The methods that an estimate of the log determinant does not bias much.
+ESTIMATING_METHODS = ("map", "svi")
 
 
 class EffectLaw(ABC):
@@ -272,7 +274,7 @@ class Problem(ABC):
 
     def check_method(self, method: str) -> None:
         """Refuse a method that would give a wrong answer here."""
-        if self.stochastic and method not in ("map", "svi"):
+        if self.stochastic and method not in ESTIMATING_METHODS:
             raise SolverError(
                 f"The {self.solver_name} solver only estimates the log determinant, which would bias "
                 f"{method}. Use method='map' or 'svi', or another solver."
