@@ -38,6 +38,14 @@ JOBS = {
     "start": [("series", "start")],
     "additions": [("additions", "midwest"), ("additions", "long_series")],
     "mercer": [("mercer", "midwest")],
+    "iterative": [
+        ("iterations", "beside_exact", "smooth", 100, 200, 0.3, "gaussian"),
+        ("iterations", "toeplitz"),
+        ("iterations", "beside_exact", "map", 2000, 60, 0.1, "gaussian"),
+        ("iterations", "beside_exact", "map", 2000, 60, 0.1, "poisson"),
+        ("iterations", "beside_exact", "AR(1)", 400, 100, 0.1, "poisson"),
+        ("iterations", "draws"),
+    ],
     "choice": [("choice", "rows")],
     "maps": [("maps", "gaussian", regions) for regions in (3000, 10_000, 30_000)],
     "counts": [

@@ -6,7 +6,11 @@ With A the map from the effect's cells to the rows, and W the rows' precisions, 
 
 A product with H is one with a sparse and a banded factor, so it is linear in the cells. The preconditioner B
 keeps each region's own series, and drops the links between regions. Its determinant and the diagonal of its
-inverse are exact, and the probes estimate only what the links add.
+inverse are exact, and the probes estimate only what the links L = H - B add. For G = -B^-1 L,
+
+    H^-1 = (I + G + G^2 + ...) B^-1,
+
+and the term in G has no diagonal. A probe b has the covariance B, and gives y = B^-1 b and x = H^-1 b.
 """
 
 from functools import cached_property, partial
@@ -32,6 +36,8 @@ from torchst.parameters.values import batches
 _NEEDS = "one effect with a proper sparse precision in space, that is IID or first-order Markov in time"
 # The flops that would take as long as a solve: for each cell, and for each period whatever its cells.
 _CELL_COST, _PERIOD_COST = 2.5e4, 2e7
+# Pairs of that series' terms that the variances estimate one by one. Each costs an iteration.
+_BALANCED_TERMS = 8
 
 
 class _Prior(NamedTuple):
@@ -41,6 +47,15 @@ class _Prior(NamedTuple):
     links: Tensor
     time: Banded
     logdet: Tensor
+
+
+class _Probed(NamedTuple):
+    """An estimate of log det B^-1 H; and y, G y and x - y for each probe, (probes, n T)."""
+
+    logdet: Tensor
+    rough: Tensor
+    near: Tensor
+    rest: Tensor
 
 
 class MarkovForm(Form):
@@ -130,7 +145,7 @@ class _Linked(Smoothed):
     @cached_property
     @torch.no_grad()
     def logdet(self) -> Tensor:  # type: ignore[override]
-        return self._series.logdet + self._probed[0].log_quadrature().mean() - self._prior.logdet
+        return self._series.logdet + self._probed.logdet - self._prior.logdet
 
     @torch.no_grad()
     def times(self, pulls: Tensor) -> Tensor:
@@ -138,8 +153,14 @@ class _Linked(Smoothed):
 
     @torch.no_grad()
     def variances(self) -> Tensor:
-        found, rough = self._probed
-        from_links = ((found.x - rough) * rough).mean(0)
+        # Power k of the series is the mean of G^i y times G^j y, for any i + j = k. Equal halves vary least.
+        _, _, near, rest = self._probed
+        from_links = torch.zeros_like(near)
+        for _ in range(_BALANCED_TERMS):
+            further = self._passed_on(near)
+            from_links.addcmul_(near, near + further)
+            near, rest = further, rest - near
+        from_links = from_links.addcmul_(near, rest).mean(0)
         return (self._series.inverse_diagonal().flatten() + from_links)[self._form.cell]
 
     def slopes(self, pulls: Tensor) -> tuple[Tensor, Tensor]:
@@ -161,15 +182,13 @@ class _Linked(Smoothed):
         return Gram(logdet, inner)
 
     def _logdet_slope(self) -> Tensor:
-        """A number with the gradient of `logdet`. For x = H^-1 b and y = B^-1 b, that of log det H is
+        """A number with the gradient of `logdet`. That of log det H is
 
-        d log det B + E[x' dH y - y' dB y],    where b has the covariance B.
+        d log det B + E[(x - y)' dB G y + (x - y)' dL y].
         """
-        found, rough = self._probed
-        further = found.x - rough
-        in_time = self._in_time(rough)
-        own = self._prior.diagonal[:, None] * in_time + self._grids(self._cell_precision * rough)
-        probed = (self._grids(further) * own).sum() + self._across_links(found.x, in_time).trace()
+        _, rough, near, rest = self._probed
+        own = self._prior.diagonal[:, None] * self._in_time(near) + self._grids(self._cell_precision * near)
+        probed = (self._grids(rest) * own).sum() + self._across_links(rest, self._in_time(rough)).trace()
         return self._own_series().logdet + probed / len(rough) - self._prior.logdet
 
     def _prior_products(self, vectors: Tensor) -> Tensor:
@@ -216,10 +235,17 @@ class _Linked(Smoothed):
 
     @cached_property
     @torch.no_grad()
-    def _probed(self) -> tuple[Solution, Tensor]:
-        """H^-1 b and B^-1 b, for probes b with the covariance B."""
+    def _probed(self) -> _Probed:
         probes = self._series.colour(self._grids(self._form.signs)).flatten(1)
-        return self._solved(probes, closely=False), self._precondition(probes)
+        found, rough = self._solved(probes, closely=False), self._precondition(probes)
+        near = self._passed_on(rough)
+        # The logarithm's first term is -b' G y, whose mean is zero, so taking it out only removes noise.
+        logdet = found.log_quadrature().mean() + (probes * near).sum(1).mean()
+        return _Probed(logdet, rough, near, found.x - rough)
+
+    def _passed_on(self, vectors: Tensor) -> Tensor:
+        """G x."""
+        return vectors - self._precondition(self._multiply(vectors))
 
 
 def _only(processes: list[FactorPrecision]) -> FactorPrecision:
