@@ -69,7 +69,7 @@ class Woodbury(Solver):
         super().__init__(system)
         rank = self.basis.rank
         self._entries = rank * len(system.layout)
-        self._own_cost = self._entries * (_FLOPS_BY_ENTRY + 6 * rank) + 3 * rank**3
+        self._own_cost: float = self._entries * (_FLOPS_BY_ENTRY + 6 * rank) + 3 * rank**3
         self._own_cost += rank * self.others.vector_cost
         self._shortcut = self._with_separable_intercepts(build)
 

@@ -54,7 +54,7 @@ class CovarianceForm(Form):
         self._factorising = missing**3 / 3 + 4 * missing**2 * min(n, t) + 2 * n * t * min(n, t) ** 2
         self._outer = TYPICAL_ITERATIONS if self.nested else 1
         count = 2 + iterations.probes
-        at_gaps = count * self._outer * TYPICAL_ITERATIONS * self._product * bool(missing)
+        at_gaps: float = count * self._outer * TYPICAL_ITERATIONS * self._product * bool(missing)
         if self.nested and self.is_worth_factorising(count):
             at_gaps = self._factorising + count * (
                 TYPICAL_ITERATIONS * self._product + 4 * self._outer * missing**2
