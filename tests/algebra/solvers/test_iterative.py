@@ -72,6 +72,17 @@ def test_further_cases_of_each_form(form, build, monkeypatch):
     assert_matches_dense_algebra(build())
 
 
+@pytest.mark.parametrize("time", [st.kernels.IID(), st.kernels.RandomWalk()])
+def test_a_map_under_other_kernels_in_time(time, monkeypatch):
+    use_complete_probes(monkeypatch)
+    use_only(MarkovForm, monkeypatch)
+    data = st.Data(areal_cases.frame().query("t != 2"), **areal_cases.ROLES)
+    model = st.Model("z ~ a", {"field": st.kernels.Separable(st.kernels.Leroux(), time)})
+    params = leaves({"field.variance": 1.7, "field.space.rho": 0.8, "noise.variance": 0.3})
+    found, expected = (model.log_likelihood(data, params, solver=one) for one in (TIGHT, "dense"))
+    assert_same_value_and_gradients(found, expected, params)
+
+
 @pytest.mark.parametrize("form", [CovarianceForm, ToeplitzForm])
 @pytest.mark.parametrize("factorised", [False, True])
 def test_the_gaps_by_iteration_and_by_a_factorisation(form, factorised, monkeypatch):
