@@ -210,7 +210,7 @@ def test_a_pilot_leads_to_the_same_mode_in_fewer_evaluations(solver, monkeypatch
     )
     plain = examples.model().fit(data, "map", solver=choice, progress=False)
     monkeypatch.setattr(f"{choose.SOLVERS[solver].__module__}.PILOT_ROWS", 0)
-    monkeypatch.setattr(f"torchst.algebra.solvers.{solver}.PILOT_STRIDE", 4)
+    monkeypatch.setattr(f"{choose.SOLVERS[solver].__module__}.PILOT_STRIDE", 4)
     monkeypatch.setattr(vecchia, "_PASS_SIZE", 10_000)
     piloted = examples.model().fit(data, "map", solver=choice, progress=False)
     assert piloted.diagnostics["evaluations"] < plain.diagnostics["evaluations"]
