@@ -332,6 +332,13 @@ def test_many_rows_to_predict_get_fewer_draws(monkeypatch):
     assert (config["data"]["holdout"], config["prediction"]) == ("holdout", {"draws": 40})
 
 
+def test_a_network_gets_the_model_for_stations_and_a_large_grid_one_field(monkeypatch):
+    model = draft(panel())["model"]
+    assert (model["name"], "effects" in model) == ("stations", False)
+    monkeypatch.setattr(plan, "_MOST_STATIONS", 4)
+    assert list(draft(panel())["model"]["effects"]) == ["field"]
+
+
 def test_larger_data_get_quicker_methods_and_models():
     assert draft(sales())["inference"] == {"method": "hmc"}
     assert draft(sales(4000))["inference"] == {"method": "map", "solver": "vecchia"}

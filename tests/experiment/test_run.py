@@ -157,7 +157,10 @@ def test_a_bad_held_out_row_stops_the_run_before_the_fit(run, frame, tmp_path, c
 
 
 def test_the_demo_config_beats_the_daily_mean(tmp_path):
-    config = Path(__file__).parents[2] / "experiments/midwest_ozone.toml"
+    st.datasets.load("midwest_ozone").query("date < '1987-07-01'").to_csv(tmp_path / "june.csv", index=False)
+    demo = (Path(__file__).parents[2] / "experiments/midwest_ozone.toml").read_text()
+    config = tmp_path / "june.toml"
+    config.write_text(demo.replace('dataset = "midwest_ozone"', 'path = "june.csv"'))
     quick = ["--set=inference.method=map", "--set=prediction.draws=50"]
     assert CliRunner().invoke(app, ["run", str(config), "--out", str(tmp_path), *quick]).exit_code == 0
     held_out = pd.read_csv(tmp_path / "predictions.csv").dropna()

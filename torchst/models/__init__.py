@@ -12,6 +12,7 @@ from torchst.models.forms import additive, multiplicative, period_fields, site_s
 from torchst.models.mercer import mercer
 from torchst.models.misaligned import exposure_regression, misaligned_car
 from torchst.models.multivariate import conditional_multivariate
+from torchst.models.stations import stations
 
 __all__ = [
     "additive",
@@ -33,5 +34,6 @@ __all__ = [
     "period_fields",
     "propagated_field",
     "site_series",
+    "stations",
     "varying_coefficients",
 ]

@@ -20,6 +20,8 @@ _LEAST_SAVING = 3
 _MOST_NESTED_FLOPS_FOR_LAPLACE = 6e9
 _MOST_NESTED_CELLS = {"graph": 20_000, "points": 8000, "unknown": 0}
 _MOST_DENSE_SIDE = 200
+# Each station's level is one more unknown in a dense system, which a large grid does without.
+_MOST_STATIONS = 500
 _MOST_POINTS_IN_ONE_PERIOD = 1500
 # Drawing takes time in proportion to the rows, times the rows to predict, times the draws.
 _MOST_PREDICTION_WORK = 10**11
@@ -27,6 +29,10 @@ _LEAST_DRAWS = 25
 
 _CONSTANT = {"kernel": "Constant"}
 _IID = {"kernel": "IID"}
+_STATIONS = (
+    "The model for a network of stations: a field in space and time, and each station's lasting level and "
+    "own course. For effects of your own, give [model.effects.NAME] tables in place of the name."
+)
 _ONLY_THE_MODE = (
     'The mode alone, since the data are large. "laplace" and "hmc" add the parameters\' uncertainty.'
 )
@@ -45,15 +51,25 @@ class Shape(NamedTuple):
         """Whether places are seen again and again, so that each has a course in time."""
         return self.times > 1 and self.rows >= 2 * self.places
 
+    @property
+    def is_network(self) -> bool:
+        """Whether the places are stations: several points, each with readings at most of the times."""
+        is_filled = 2 * self.rows >= self.places * self.times
+        return self.space == "points" and self.is_panel and is_filled and 1 < self.places <= _MOST_STATIONS
+
 
 @dataclass
 class Plan:
-    """The keys of [model], with each effect as its kernels in space and in time, and the reasons for them."""
+    """The keys of [model], and the reasons for them.
+
+    Each effect is its kernels in space and in time. The `name` of one of `torchst.models` takes their place.
+    """
 
     formula: str
     likelihood: str | dict[str, str]
     effects: dict[str, tuple[dict[str, Any], dict[str, Any]]]
     reasons: list[str] = field(default_factory=list)
+    name: str | None = None
 
 
 def shape_of(sketch: Sketch, place: list[str], placed: bool) -> Shape:
@@ -70,6 +86,8 @@ def shape_of(sketch: Sketch, place: list[str], placed: bool) -> Shape:
 def plan_model(sketch: Sketch, response: Response, shape: Shape) -> Plan:
     """The richest usual model that these data support, and that is quick to fit."""
     nested = response.family != "gaussian"
+    if not nested and shape.is_network:
+        return Plan(response.formula(), response.family, {}, [_STATIONS], name="stations")
     spaces: dict[str, dict[str, Any]] = {
         "points": {"kernel": "Matern", "nu": 0.5},
         "graph": {"kernel": "Leroux"},
