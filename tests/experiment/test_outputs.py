@@ -65,10 +65,26 @@ def test_outputs_are_what_python_gives(run):
     np.testing.assert_allclose(tables["areas"].sd, fit.predict_blocks(blocks, [1, 2]).sd)
 
 
+def test_totals_over_a_grid_that_has_no_times(run):
+    outputs = """
+    [outputs]
+    index = { kind = "total", rows = "grid.csv", weights = "area", by = "t", threshold = 60 }
+    centre = { kind = "centre", rows = "grid.csv", weights = 4, by = ["t"], columns = "x" }
+    """
+    model = '[model]\nformula = "fish ~ t + x"\nlikelihood = "poisson"\n[inference]\nmethod = "map"\n'
+    rows = examples.simulated().frame.assign(fish=lambda rows: np.arange(len(rows)) % 9)
+    grid = pd.DataFrame({"x": [0.1, 0.5, 0.9], "y": 0.5, "area": [2, 5, 8]})
+    fit, tables = run(POINT_DATA + model + outputs, rows=rows, grid=grid)
+    total = fit.predict_total(grid, "area", "t")
+    np.testing.assert_allclose(tables["index"], total.to_frame().assign(exceedance=total.exceedance(60)))
+    np.testing.assert_allclose(tables["centre"].sd, fit.centre_of_gravity(grid, 4, "t", columns="x").sd)
+
+
 @pytest.mark.parametrize(
     ("output", "message"),
     [
         ('x = { kind = "risk" }', "log or logit link"),
+        ('x = { kind = "total", weights = "area" }', "column 'area'"),
         ('x = { kind = "coefficient" }', "needs the key 'covariate'"),
         ('x = { kind = "gradient", level = 0.1 }', "does not apply"),
         ('x = { kind = "tesd", efect = "field" }', "key in [outputs.x]: 'efect'. Did you mean 'effect'"),

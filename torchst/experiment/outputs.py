@@ -55,6 +55,10 @@ def _at_rows(fit: Fit, kind: str, rows: pd.DataFrame, options: dict[str, Any]) -
         return fit.partial_effect(**options)
     if kind == "atoms":
         return fit.impute_counts(progress=False, **options)
+    if kind in ("total", "centre"):
+        return (fit.predict_total if kind == "total" else fit.centre_of_gravity)(
+            rows, progress=False, **options
+        )
     options |= {"joint": False, "progress": False}
     if kind in ("effect", "coefficient"):
         return (fit.predict_effect if kind == "effect" else fit.predict_coefficient)(rows, **options)

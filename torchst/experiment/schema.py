@@ -204,6 +204,8 @@ _OUTPUT_KEYS = {
     "partial": ("covariate", "threshold values at"),
     "gradient": ("", "rows threshold effect along"),
     "blocks": ("blocks", "rows threshold times of until steps"),
+    "total": ("", "rows threshold weights by joint"),
+    "centre": ("", "rows weights by joint columns"),
     "atoms": ("", "threshold"),
     "effective_range": ("effect", "level"),
     "tesd": ("", "rows effect of"),
@@ -226,6 +228,9 @@ class OutputSection(_Section):
     along: str | list[str] | None = None
     level: float | None = None
     by: str | list[str] | None = None
+    weights: str | float | None = None
+    columns: str | list[str] | None = None
+    joint: bool | None = None
     blocks: BlocksFile | None = None
     times: list[float | str | datetime.datetime | datetime.date] | None = None
     of: str | None = None

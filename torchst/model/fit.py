@@ -21,9 +21,10 @@ from torchst.model.prediction.labels import quantity
 from torchst.model.prediction.map_rows import busiest_time, grid_rows
 from torchst.model.prediction.partial import PartialEffect
 from torchst.model.prediction.prediction import Prediction
-from torchst.model.prediction.predictor import KINDS, Predictor
+from torchst.model.prediction.predictor import KINDS, Predictor, joint_side
 from torchst.model.prediction.ranges import effective_ranges
 from torchst.model.prediction.tesd import tesd
+from torchst.model.prediction.totals import Totals
 from torchst.model.storage.fit_file import write_fit
 
 if TYPE_CHECKING:
@@ -64,6 +65,9 @@ class Fit:
         >>> fit.predict_effect(fit.grid(resolution=5), "field", draws=10, progress=False).kind
         'effect'
     """
+
+    # The ordinary fits, if this one multiplies or otherwise combines the predictions of several.
+    _parts: Mapping[str, "Fit"] = {}
 
     def __init__(self, model: "Model", result: FitResult) -> None:
         self.model = model
@@ -310,6 +314,68 @@ class Fit:
         response = result.design.formula.response.column if kind == "mean" else None
         return Prediction.of(averages.rows, kind, sample, exact, response=response, **self._about(kind))
 
+    def predict_total(
+        self,
+        rows: pd.DataFrame | Data,
+        weights: Any = 1.0,
+        by: str | Sequence[str] | None = None,
+        *,
+        draws: int = DEFAULT_DRAWS,
+        seed: int = 0,
+        joint: bool | None = None,
+        progress: bool = True,
+    ) -> Prediction:
+        """The posterior of sum_i a_i E[y_i] over the rows i of each group, such as a survey's yearly index.
+
+        Args:
+            rows: As for `predict`. If `by` names the time and they have none, they are repeated for each of
+                the data's times.
+            weights: The a_i, such as the cells' areas: a column's name, one number, or one for each row.
+            by: The column or columns that make the groups. By default all rows are one group.
+            joint: Draws are always joint within a group, and between groups too unless that takes much
+                memory. Then there is a warning, which False silences. True spends the memory.
+            draws, seed, progress: As for `predict`.
+
+        Returns:
+            A prediction with the `by` columns of G groups, in sorted order, and draws (draws, G).
+
+        Example:
+            >>> import torchst as st
+            >>> frame = pd.DataFrame({"year": [1, 1, 2, 2], "x": [0.0, 1.0] * 2, "fish": [3, 1, 4, 4]})
+            >>> model = st.Model("fish ~ 0 + year", likelihood="poisson")
+            >>> fit = model.condition(st.Data(frame, time="year", coords=["x"]), {"beta[year]": np.log(2)})
+            >>> grid = pd.DataFrame({"x": [0.0, 1.0], "area": [1.0, 4.0]})
+            >>> fit.predict_total(grid, weights="area", by="year", progress=False).mean.round(1).tolist()
+            [10.0, 20.0]
+            >>> fit.centre_of_gravity(grid, weights="area", by="year", progress=False).mean.round(1).tolist()
+            [0.8, 0.8]
+        """
+        return self._totals(rows, weights, by).total(draws=draws, seed=seed, joint=joint, progress=progress)
+
+    def centre_of_gravity(
+        self,
+        rows: pd.DataFrame | Data,
+        weights: Any = 1.0,
+        by: str | Sequence[str] | None = None,
+        *,
+        columns: str | Sequence[str] | None = None,
+        draws: int = DEFAULT_DRAWS,
+        seed: int = 0,
+        joint: bool | None = None,
+        progress: bool = True,
+    ) -> Prediction:
+        """The posterior of sum_i a_i E[y_i] x_i / sum_i a_i E[y_i] in each group, for each coordinate x.
+
+        Args:
+            rows, weights, by, draws, seed, joint, progress: As for `predict_total`.
+            columns: Columns to average in place of the coordinates, such as a depth.
+
+        Returns:
+            A prediction with a row for each group and coordinate, which its column `coordinate` names.
+        """
+        totals = self._totals(rows, weights, by)
+        return totals.centre(columns, draws=draws, seed=seed, joint=joint, progress=progress)
+
     def impute_counts(
         self, *, draws: int = DEFAULT_DRAWS, seed: int = 0, progress: bool = True
     ) -> Prediction:
@@ -461,6 +527,12 @@ class Fit:
 
     def _run(self, seed: int, progress: bool = False) -> Run:
         return Run.seeded(seed, self.result.problem.device, progress, stream="prediction")
+
+    def _totals(self, rows: pd.DataFrame | Data, weights: Any, by: str | Sequence[str] | None) -> Totals:
+        return Totals(self.data, self.predict, self._joint_side, rows, weights, by)
+
+    def _joint_side(self, rows: pd.DataFrame) -> int:
+        return max(joint_side(part.result.problem, rows) for part in self._parts.values() or [self])
 
     def _predict(
         self, predictor: Predictor, draws: int, seed: int, progress: bool, of: Sequence[str] = ()

@@ -4,10 +4,12 @@ from torchst.plot.checks import calibration, predicted_vs_observed, predictive_c
 from torchst.plot.exploratory import covariance, eofs, morans_i, separability, variogram
 from torchst.plot.maps import effect_map, exceedance_map, maps
 from torchst.plot.over_time import coefficients, gradient, hovmoller, series, tesd
+from torchst.plot.surveys import centre_of_gravity, totals
 from torchst.plot.terms import partial_effect
 
 __all__ = [
     "calibration",
+    "centre_of_gravity",
     "coefficients",
     "covariance",
     "effect_map",
@@ -23,6 +25,7 @@ __all__ = [
     "separability",
     "series",
     "tesd",
+    "totals",
     "trace",
     "variogram",
 ]

@@ -107,7 +107,7 @@ def test_posterior_predictions_mix_over_the_draws(solver, budget, monkeypatch):
 def test_many_rows_are_drawn_in_blocks_and_say_so(fit, monkeypatch):
     rows = table(12, [3, 20], seed=5).drop(columns="site")
     whole = fit.predict(rows)
-    for name, value in {"_JOINT_LIMIT": 8, "_BLOCK_LIMIT": 4, "BUDGET": 500_000}.items():
+    for name, value in {"JOINT_LIMIT": 8, "_BLOCK_LIMIT": 4, "BUDGET": 500_000}.items():
         monkeypatch.setattr(kriged, name, value)
     with pytest.warns(st.ApproximationWarning, match="joint only within blocks"):
         blocks = fit.predict(rows, draws=10_000)

@@ -22,7 +22,7 @@ from torchst.limits import BUDGET
 from torchst.linalg.conditional import pad_with_identity, regress
 from torchst.linalg.dense import cholesky, matrix_root, standard_normal
 
-# With more chunks than this, their distances are computed anew in each call.
+# With more chunks than this, or with very wide blocks, their distances are computed anew in each call.
 _MOST_KEPT = 8
 
 
@@ -199,7 +199,7 @@ class LocalKriging(Kriging):
         levels = self._levels if with_earlier else np.zeros(count, dtype=int)
         pieces = np.array_split(np.argsort(levels, kind="stable"), -(-count // self._chunk_size))
         chunks = (self._chunk(piece, levels[piece], with_earlier) for piece in pieces)
-        if len(pieces) > _MOST_KEPT:
+        if len(pieces) > _MOST_KEPT or len(pieces) * self._blocks.width**2 > BUDGET:
             return chunks
         if with_earlier not in self._kept:
             self._kept[with_earlier] = list(chunks)

@@ -24,6 +24,8 @@ from torchst.kernels.evaluate import Evaluator
 from torchst.linalg.dense import cholesky, cholesky_gram, cholesky_solve
 from torchst.parameters.parameter import Values
 
+_MANY_ROWS = 3000
+
 
 class Dense(Exact):
     """Exact for any model, in O(N^3) time and O(N^2) memory."""
@@ -58,7 +60,12 @@ class Dense(Exact):
         return partial(BlockSmoothed, [(rows, self._effects(values))] if self.system.terms else [])
 
     def kriging(self, terms: Sequence[Term], rows: Layout) -> Kriging:
-        """The law of some terms at other rows, drawn from their conditional covariance."""
+        """The law of some terms at other rows, drawn from their conditional covariance unless it is large."""
+        if len(rows) > _MANY_ROWS and len(terms) == len(self.system.terms):
+            # On a grid at several times, separable terms are drawn from the prior with a matrix over sites.
+            from_prior = Kriging(self.system, terms, rows)
+            if 2 * from_prior.side <= len(rows):
+                return from_prior
         return _DenseKriging(self.system, terms, rows)
 
     @cached_property

@@ -22,8 +22,8 @@ class Prediction:
 
     Attributes:
         rows: The rows.
-        kind: "observation", "mean", "latent", "risk", "effect", "coefficient", "partial", "gradient" or
-            "atoms".
+        kind: "observation", "mean", "latent", "risk", "effect", "coefficient", "partial", "gradient",
+            "atoms", "total" or "centre".
         draws: Draws, shape (S, M).
         mean, sd: Shape (M,). Exact for a fit at one set of parameters, else those of the draws.
         quantiles: The 2.5%, 50% and 97.5% points, shape (3, M), exact in the same cases.

@@ -4,6 +4,7 @@ Every kind starts from draws of offset + x beta + w, where the problem gives the
 and of some effects' sum w. The kind decides what the offset, x and w are, and what is then made of the draws.
 """
 
+import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import chain
@@ -248,6 +249,17 @@ def _at_unit_covariate(
             units[effect] = torch.column_stack([design.tensor(grouped[effect].groups(table)), units[effect]])
     labels = design.labels(located, [term.name for term in terms])
     return terms, replace(located.layout, covariates=units | labels)
+
+
+def joint_side(problem: Problem, rows: Any) -> int:
+    """The side of the largest matrix that joint predictions at these rows would factorise."""
+    design = problem.design
+    terms = problem.terms()
+    with warnings.catch_warnings():  # The prediction itself will give these.
+        warnings.simplefilter("ignore", TorchstWarning)
+        located = design.locate(design.data.new_rows(rows))
+        layout = design.with_covariates(located, [term.name for term in terms])
+    return problem.joint_side(terms, layout) if terms else 0
 
 
 def rehearse(problem: Problem, rows: Any) -> None:

@@ -27,7 +27,7 @@ from torchst.parameters.parameter import Values
 from torchst.parameters.values import batch_count
 
 # Joint draws factorise a matrix over the new sites, times or rows. These are limits on its side.
-_JOINT_LIMIT = 3000
+JOINT_LIMIT = 3000
 _BLOCK_LIMIT = 400
 
 
@@ -139,7 +139,7 @@ class Kriged(EffectLaw):
         everything = self._rows.row_numbers
         whole = self._problem.kriging(self._terms, self._rows)
         can_split = all(term.splits for term in self._terms)
-        if joint or (joint is None and whole.side <= _JOINT_LIMIT) or not can_split:
+        if joint or (joint is None and whole.side <= JOINT_LIMIT) or not can_split:
             return [(everything, whole)]
         if joint is None:
             warn(

@@ -159,6 +159,8 @@ class NestedProblem(IntegratedProblem):
         parameters = {name: value for name, value in values.items() if name not in self.normal}
         if count == 1:
             chosen = values
+        elif not parameters:  # A plain regression has one law.
+            chosen = parameters
         else:
             points = as_points(parameters)
             places = representatives(points, min(count, self.mixture_size)) if points.numel() else slice(1)
