@@ -14,6 +14,7 @@ from torchst.errors import DataWarning
 from torchst.experiment.cli import app
 from torchst.experiment.draft import draft_config, guess_config
 from torchst.experiment.guess import plan
+from torchst.experiment.inputs import build_model
 from torchst.experiment.sources import read_map
 
 DAYS = pd.date_range("2021-01-13", periods=6)
@@ -333,8 +334,14 @@ def test_many_rows_to_predict_get_fewer_draws(monkeypatch):
 
 
 def test_a_network_gets_the_model_for_stations_and_a_large_grid_one_field(monkeypatch):
-    model = draft(panel())["model"]
-    assert (model["name"], "effects" in model) == ("stations", False)
+    draft(panel())
+    drafted = build_model(guess_config(Path("table.csv"), []))
+    named = st.models.stations("z ~ 1")
+    data = st.Data(panel(), time="date", site="site", lonlat=["lon", "lat"])
+    params = {name: 0.5 for name in named.objective(data).params if not name.startswith("beta")}
+    assert list(drafted.effects) == list(named.effects)
+    params |= {"field.space.lengthscale": 40.0, "smooth_level.space.lengthscale": 70.0, "local.time.rho": 0.8}
+    assert drafted.log_likelihood(data, params) == named.log_likelihood(data, params)
     monkeypatch.setattr(plan, "_MOST_STATIONS", 4)
     assert list(draft(panel())["model"]["effects"]) == ["field"]
 

@@ -151,8 +151,6 @@ def _data_and_model(guesses: _Guesses) -> str:
     lines += ["\n[model]", *_comments(response.reasons)]
     lines += [f"formula = {toml(plan.formula)}", f"likelihood = {toml(plan.likelihood)}"]
     lines += ["", *_comments(plan.reasons)]
-    if plan.name:
-        lines += [f"name = {toml(plan.name)}", ""]
     for name, (space, time) in plan.effects.items():
         kernel = (
             space if sketch.data["time"] is False else {"kernel": "Separable", "space": space, "time": time}

@@ -30,8 +30,8 @@ _LEAST_DRAWS = 25
 _CONSTANT = {"kernel": "Constant"}
 _IID = {"kernel": "IID"}
 _STATIONS = (
-    "The model for a network of stations: a field in space and time, and each station's lasting level and "
-    "own course. For effects of your own, give [model.effects.NAME] tables in place of the name."
+    "The effects of st.models.stations: a field in space and time, a lasting level that near places share, "
+    "and each station's own level and course."
 )
 _ONLY_THE_MODE = (
     'The mode alone, since the data are large. "laplace" and "hmc" add the parameters\' uncertainty.'
@@ -60,16 +60,12 @@ class Shape(NamedTuple):
 
 @dataclass
 class Plan:
-    """The keys of [model], and the reasons for them.
-
-    Each effect is its kernels in space and in time. The `name` of one of `torchst.models` takes their place.
-    """
+    """The keys of [model], with each effect as its kernels in space and in time, and the reasons for them."""
 
     formula: str
     likelihood: str | dict[str, str]
     effects: dict[str, tuple[dict[str, Any], dict[str, Any]]]
     reasons: list[str] = field(default_factory=list)
-    name: str | None = None
 
 
 def shape_of(sketch: Sketch, place: list[str], placed: bool) -> Shape:
@@ -86,8 +82,6 @@ def shape_of(sketch: Sketch, place: list[str], placed: bool) -> Shape:
 def plan_model(sketch: Sketch, response: Response, shape: Shape) -> Plan:
     """The richest usual model that these data support, and that is quick to fit."""
     nested = response.family != "gaussian"
-    if not nested and shape.is_network:
-        return Plan(response.formula(), response.family, {}, [_STATIONS], name="stations")
     spaces: dict[str, dict[str, Any]] = {
         "points": {"kernel": "Matern", "nu": 0.5},
         "graph": {"kernel": "Leroux"},
@@ -95,6 +89,15 @@ def plan_model(sketch: Sketch, response: Response, shape: Shape) -> Plan:
     }
     space = spaces[shape.space]
     time = {"kernel": "AR1"} if shape.is_panel else {"kernel": "Matern", "nu": 0.5}
+    if not nested and shape.is_network:
+        # Spelled out and not named, so that a user can change any one of them.
+        effects = {
+            "field": (space, time),
+            "smooth_level": (space, _CONSTANT),
+            "level": (_IID, _CONSTANT),
+            "local": (_IID, time),
+        }
+        return Plan(response.formula(), response.family, effects, [_STATIONS])
     most_points = _MOST_DENSE_SIDE if shape.times > 1 else _MOST_POINTS_IN_ONE_PERIOD
     many_points = nested and shape.space == "points" and shape.places > most_points
     many_cells = nested and shape.places * shape.times > _MOST_NESTED_CELLS[shape.space]
