@@ -1,6 +1,7 @@
 """What every solver must pass. One joins by subclassing, with `solver` and a `case` fixture."""
 
 import functools
+import zlib
 
 import numpy as np
 import pytest
@@ -51,6 +52,12 @@ class SolverSuite:
     solver = None
     draws = 20_000
 
+    @pytest.fixture
+    def beta(self, request):
+        """All solvers share the code for coefficients, so the slower tests give each case one of the ways."""
+        ways = list(FIXED_COEFFICIENTS)
+        return ways[zlib.crc32(request.node.nodeid.encode()) % len(ways)]
+
     @pytest.mark.parametrize("beta", FIXED_COEFFICIENTS)
     def test_value_and_gradients(self, case, beta):
         params = leaves(case.params | FIXED_COEFFICIENTS[beta])
@@ -70,7 +77,6 @@ class SolverSuite:
             return
         assert_close(found, curvatures(case.log_likelihood(params)), rtol=1e-5, atol=1e-7)
 
-    @pytest.mark.parametrize("beta", ["integrated", "one fixed"])
     def test_batches(self, case, beta):
         scales = tensor([[1, 0.9, 0.7], [0.6, 0.8, 0.5]])
         single = {name: tensor(value) for name, value in (case.params | FIXED_COEFFICIENTS[beta]).items()}
@@ -83,7 +89,6 @@ class SolverSuite:
             found, torch.stack(list(map(case.log_likelihood, members))).view(2, 3), params
         )
 
-    @pytest.mark.parametrize("beta", FIXED_COEFFICIENTS)
     def test_predictive_means_and_variances(self, case, beta):
         params = {name: tensor(value) for name, value in (case.params | FIXED_COEFFICIENTS[beta]).items()}
         fit, rows = case.model.condition(case.data, params, solver=self.solver), case.new_rows()
