@@ -2,6 +2,9 @@ import json
 
 import pandas as pd
 
+from torchst.experiment import report
+from torchst.experiment.page import Picture
+
 
 def test_a_run_reads_detection_limits(run, frame, tmp_path):
     table = frame.assign(z=frame.z.astype(object).mask(frame.z < 6, "<6"))
@@ -13,3 +16,47 @@ def test_a_run_reads_detection_limits(run, frame, tmp_path):
     assert len(residuals) == metrics["fitted_rows"]
     assert residuals.quantile_residual[residuals.z == "<6"].mean() < 0
     assert "Not drawn" not in (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
+
+
+HURDLE = """
+[data]
+path = "observations.csv"
+time = "t"
+coords = ["x", "y"]
+holdout = "holdout"
+[model]
+name = "hurdle"
+formula = "z ~ a"
+options = { positive = "lognormal", presence_formula = "~ 1" }
+priors = { "positive.noise.scale" = 0.5 }
+[model.effects.positive.trend]
+kernel = "Separable"
+space = { kernel = "Constant" }
+time = { kernel = "AR1" }
+[inference]
+method = "map"
+[evaluation]
+criteria = ["waic", "leave_time_out"]
+cross_validation = { folds = 2 }
+[prediction]
+draws = 20
+[outputs.chance]
+kind = "mean"
+part = "presence"
+"""
+
+
+def test_a_run_fits_a_hurdle(run, frame, tmp_path, monkeypatch):
+    monkeypatch.setattr(report, "picture", lambda title, draw, note="": Picture(title, None, note))
+    table = frame.assign(z=frame.z.mask(frame.index % 4 == 0, 0))
+    result = run(config=HURDLE, table=table)
+    assert result.exit_code == 0, result.output
+    out = tmp_path / "out"
+    summary = pd.read_csv(out / "summary.csv", index_col=0)["mean"]
+    assert [name for name in summary.index if "presence" in name] == ["presence.beta[Intercept]"]
+    assert (summary["positive.noise.scale"], "positive.trend.variance" in summary) == (0.5, True)
+    assert pd.read_csv(out / "chance.csv")["mean"].between(0.6, 0.9).all()
+    assert json.loads((out / "metrics.json").read_text())["cross_validation"]["crps"] > 0
+    assert "Positive part." in (out / "report.html").read_text(encoding="utf-8")
+    assert run(config=HURDLE, table=table, flags=["--resume"]).exit_code == 0
+    assert "set `part`" in run("outputs.link.kind=latent", config=HURDLE, table=table, out="other").output

@@ -12,10 +12,11 @@ import pandas as pd
 import torch
 
 from torchst.data.tables.censoring import common_range, split_limits
-from torchst.errors import check_choice, check_count
+from torchst.errors import ModelError, check_choice, check_count
 from torchst.evaluate.criteria import is_noiseless, linear_predictors
 from torchst.inference.target import Run
 from torchst.model import Fit
+from torchst.model.hurdle.fit import HurdleFit
 from torchst.parameters.values import batches
 
 Statistic = Callable[[np.ndarray], float]
@@ -77,6 +78,8 @@ def predictive_check(
     check_count("draws", draws, 2)
     effects = effects or ("new" if is_noiseless(fit) else "fitted")
     check_choice("effects", effects, ["fitted", "new"])
+    if isinstance(fit, HurdleFit):
+        return _of_hurdle(fit, statistics, effects, draws, seed)
     problem = fit.result.problem
     design = fit.result.design
     generator = Run.seeded(seed, problem.device, stream="check").generator
@@ -106,6 +109,24 @@ def predictive_check(
     for values, predictor in predictors:
         replicated += measured(problem.observation.draw(predictor, values, generator))
     (observed,) = measured(design.response[None])
+    return PredictiveCheck(pd.Series(observed), pd.DataFrame(replicated))
+
+
+def _of_hurdle(
+    fit: HurdleFit, statistics: Mapping[str, Statistic] | None, effects: str, draws: int, seed: int
+) -> PredictiveCheck:
+    if effects == "new":
+        raise ModelError(
+            "A hurdle's check keeps the fitted effects. For new ones, check fit.presence and fit.positive."
+        )
+    fitted = fit.presence.result.design.observed.order
+    statistics = statistics or _usual_statistics(fit.presence, np.argsort(fitted))
+    rows = fit.data.rows.table.iloc[np.sort(fitted)]
+    prediction = fit.predict(rows, draws=draws, seed=seed, joint=False, progress=False)
+    observed, *replicated = (
+        {name: float(statistic(y)) for name, statistic in statistics.items()}
+        for y in (prediction.observed(), *prediction.draws)
+    )
     return PredictiveCheck(pd.Series(observed), pd.DataFrame(replicated))
 
 

@@ -9,6 +9,7 @@ from torchst.errors import DataError, ModelError, check_choices
 from torchst.evaluate.criteria import CRITERIA, MAIN_FIGURES, dic, is_noiseless
 from torchst.model import Fit
 from torchst.model.fitting.result import DEFAULT_DRAWS
+from torchst.model.hurdle.fit import HurdleFit, parts_of
 
 
 def compare(
@@ -75,17 +76,22 @@ def require_comparable(fits: Mapping[str, Fit]) -> None:
     """
     (first, base), *others = fits.items()
     for name, fit in others:
-        one, other = (each.result.design.formula.response for each in (base, fit))
+        one, other = (each.model.spec.formula.response for each in (base, fit))
         if (one.transform, one.shift) != (other.transform, other.shift):
             scales = " and ".join(repr(each.model.formula.partition("~")[0].strip()) for each in (base, fit))
             raise DataError(
                 f"{first!r} and {name!r} model the response on different scales, {scales}. Compare them by "
                 "cross_validate, which scores on the original one."
             )
-        if base.result.problem.observation.is_discrete != fit.result.problem.observation.is_discrete:
+        if _is_of_counts(base) != _is_of_counts(fit):
             raise DataError(
                 f"One of {first!r} and {name!r} has probabilities of counts, and the other a density: "
                 "those are different scales. Compare them by cross_validate."
+            )
+        if _has_exact_zeros(base) != _has_exact_zeros(fit):
+            raise DataError(
+                f"One of {first!r} and {name!r} has a probability for a zero, and the other a density: those "
+                "are different scales. Compare them by cross_validate."
             )
         here = _observations(base)
         there = _observations(fit)
@@ -96,12 +102,26 @@ def require_comparable(fits: Mapping[str, Fit]) -> None:
             )
 
 
+def _is_of_counts(fit: Fit) -> bool:
+    return all(part.result.problem.observation.is_discrete for part in parts_of(fit).values())
+
+
+def _has_exact_zeros(fit: Fit) -> bool:
+    """Whether some fitted response is a zero with a probability of its own."""
+    has_mass = isinstance(fit, HurdleFit) or fit.model.likelihood.has_exact_zeros or _is_of_counts(fit)
+    return has_mass and not _observations(fit)[:, 1].all()
+
+
 def _observations(fit: Fit) -> np.ndarray:
     """Each observation's time and value, in an order that does not depend on the coordinates."""
-    design = fit.result.design
-    pools = fit.result.problem.observation.pools
+    first = next(iter(parts_of(fit).values())).result
+    design = first.design
+    pools = first.problem.observation.pools
+    response = design.response.cpu().numpy()
+    if isinstance(fit, HurdleFit):
+        response = fit.model.spec.formula.response.read(design.observed.rows.table)
     sides = np.zeros(len(design.response)) if design.sides is None else design.sides.cpu().numpy()
-    found = np.column_stack([design.layout.times[design.layout.time].cpu(), design.response.cpu(), sides])
+    found = np.column_stack([design.layout.times[design.layout.time].cpu(), response, sides])
     if pools:
         found = found[pools.first.cpu().numpy()]
     return found[np.lexsort(found.T)]

@@ -21,6 +21,8 @@ from torchst.inference.importance import LEAST_DRAWS, pareto_smoothed
 from torchst.inference.target import Run
 from torchst.model import Fit
 from torchst.model.fitting.result import DEFAULT_DRAWS
+from torchst.model.hurdle.fit import HurdleFit, parts_of
+from torchst.model.hurdle.parts import in_part, part_seed, shuffled
 from torchst.model.prediction.predictor import Predictor
 from torchst.model.problems.problem import CERTAIN_MODE
 from torchst.parameters.parameter import Values, scoped
@@ -53,6 +55,8 @@ def dic(fit: Fit, *, draws: int = DEFAULT_DRAWS, seed: int = 0, marginal: bool |
     _check(fit, draws)
     if marginal or is_noiseless(fit):
         return _marginal_dic(fit, draws, marginal)
+    if isinstance(fit, HurdleFit):
+        return dic(fit.presence, draws=draws, seed=seed) + dic(fit.positive, draws=draws, seed=seed)
     observation = fit.result.problem.observation
     y = fit.result.design.response
     mean_deviance = 0.0
@@ -122,7 +126,7 @@ def loo(fit: Fit, *, draws: int = DEFAULT_DRAWS, seed: int = 0) -> pd.Series:
     """
     check_count("draws", draws, LEAST_DRAWS)
     densities = pointwise_log_likelihood(fit, draws=draws, seed=seed).T
-    if fit.result.problem.mixture_size:
+    if all(part.result.problem.mixture_size for part in parts_of(fit).values()):
         each = leave_out(fit).log_density.to_numpy()
         unreliable = 0
     else:
@@ -188,6 +192,13 @@ def pointwise_log_likelihood(fit: Fit, *, draws: int = DEFAULT_DRAWS, seed: int 
         fit, draws, seed: As for `dic`.
     """
     _check(fit, draws)
+    if isinstance(fit, HurdleFit):
+        both, positive = (
+            pointwise_log_likelihood(part, draws=draws, seed=part_seed(seed, name))
+            for name, part in parts_of(fit).items()
+        )
+        both[:, fit.is_present] += shuffled(positive, seed)
+        return both
     observation = fit.result.problem.observation
     y = fit.result.design.response
     if is_noiseless(fit):
@@ -204,6 +215,8 @@ def pointwise_log_likelihood(fit: Fit, *, draws: int = DEFAULT_DRAWS, seed: int 
 def _replicate_errors(fit: Fit, draws: int, seed: int) -> tuple[Tensor, Tensor]:
     """E y* - y and Var y*, for each row whose response is known exactly."""
     _check(fit, draws)
+    if isinstance(fit, HurdleFit):
+        return _hurdle_errors(fit, draws, seed)
     observation = fit.result.problem.observation
     y = fit.result.design.response
     error = torch.zeros_like(y)
@@ -220,6 +233,25 @@ def _replicate_errors(fit: Fit, draws: int, seed: int) -> tuple[Tensor, Tensor]:
     return error[known], (square - error.square())[known]
 
 
+def _hurdle_errors(fit: HurdleFit, draws: int, seed: int) -> tuple[Tensor, Tensor]:
+    """The parts are independent, so each moment of their product is the product of theirs."""
+    design = fit.presence.result.design
+    table = design.observed.rows.table
+    y = design.tensor(fit.model.spec.formula.response.read(table))
+    moments = y.new_ones(2, len(y))
+    for name, part in parts_of(fit).items():
+        with in_part(name):
+            predictor = Predictor(part.result.problem, table, "mean", joint=False)
+        assert predictor.observation
+        run = Run.seeded(part_seed(seed, name), design.device, stream="prediction")
+        sums = torch.zeros_like(moments)
+        for values, found in predictor.linear_predictors(*part.result.values_for(draws), run):
+            law = predictor.observation.distribution(found, values)
+            sums += torch.stack([law.mean, law.mean.square() + law.variance]).sum((1, 2))
+        moments *= sums[:, predictor.restore] / draws
+    return moments[0] - y, moments[1] - moments[0].square()
+
+
 def linear_predictors(fit: Fit, draws: int, seed: int) -> Iterator[tuple[Values, Tensor]]:
     """Chunks of values with their draws (B, S, N) at the fitted rows, in the design's order."""
     problem = fit.result.problem
@@ -233,7 +265,7 @@ def _check(fit: Fit, draws: int) -> None:
     if not isinstance(fit, Fit):
         raise ModelError(f"Criteria take a Fit, not {type(fit).__name__}.")
     check_count("draws", draws, 2)
-    if fit.method == "map" and fit.result.problem.samples_predictor:
+    if fit.method == "map" and any(part.result.problem.samples_predictor for part in parts_of(fit).values()):
         raise ModelError(CERTAIN_MODE)
 
 

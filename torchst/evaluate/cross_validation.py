@@ -19,6 +19,8 @@ from torchst.errors import Interrupted, ModelError, TorchstError
 from torchst.evaluate.folds import SCHEMES as SCHEMES
 from torchst.evaluate.folds import split
 from torchst.model import Model, Prediction
+from torchst.model.hurdle.model import parts_on
+from torchst.model.hurdle.parts import in_part
 from torchst.model.prediction.predictor import rehearse
 from torchst.model.problems.choose import new_problem
 from torchst.tasks import check_executor, results
@@ -140,7 +142,9 @@ def checked_folds(
     for number, (hidden, scored) in enumerate(plan, 1):
         with _in_fold(number, len(plan)), catch_warnings(action="ignore"):
             training, held_out = _fold_tables(model, data, hidden, scored, prepare)
-            rehearse(new_problem(model.spec, training, None, "cpu"), held_out)
+            for name, part, own in parts_on(model, training):
+                with in_part(name):
+                    rehearse(new_problem(part.spec, own, None, "cpu"), held_out)
     return plan
 
 

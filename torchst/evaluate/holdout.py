@@ -32,7 +32,7 @@ def prediction_errors(
         **options: Those of `Fit.predict`.
     """
     table = _observed(fit, rows)
-    response = fit.result.design.formula.response
+    response = fit.model.spec.formula.response
     scales = {"": (numbers(table[response.column]), "mean")}
     if response.transform:
         scales["_transformed"] = (response.read(table), "latent")
@@ -119,7 +119,7 @@ def _distance(error: torch.Tensor, covariance: torch.Tensor) -> torch.Tensor:
 
 def _observed(fit: Fit, rows: pd.DataFrame | Data) -> pd.DataFrame:
     table = fit.data.new_rows(rows).table
-    column = fit.result.design.formula.response.column
+    column = fit.model.spec.formula.response.column
     require_columns(table, [column])
     if table[column].isna().all():
         raise DataError("There is nothing to score: every observed value is missing.")

@@ -18,6 +18,7 @@ from torchst.data.design.design import Design
 from torchst.errors import ModelError, TorchstWarning
 from torchst.limits import require_room
 from torchst.model import Fit
+from torchst.model.hurdle.fit import HurdleFit
 from torchst.model.problems.nested import NestedProblem
 
 
@@ -37,7 +38,7 @@ def leave_out(fit: Fit, by: str | None = None) -> pd.DataFrame:
     Returns:
         For each row with a response, under its label in the table: the `log_density` of its transformed
         response, and the `mean` and `sd` of its linear predictor. The sum of the first is a score, and higher
-        is better.
+        is better. A hurdle model has a mean and an sd for each part, such as `presence.mean`.
 
     Example:
         >>> import torchst as st
@@ -48,6 +49,8 @@ def leave_out(fit: Fit, by: str | None = None) -> pd.DataFrame:
     """
     if not isinstance(fit, Fit):
         raise ModelError(f"leave_out takes a Fit, not {type(fit).__name__}.")
+    if isinstance(fit, HurdleFit):
+        return _of_both_parts(fit, by)
     problem = _as_nested(fit)
     design = fit.result.design
     groups = None if by is None else _groups(design, by)
@@ -63,6 +66,17 @@ def leave_out(fit: Fit, by: str | None = None) -> pd.DataFrame:
     order = np.argsort(design.observed.order)
     labels = fit.data.frame.index[design.observed.order[order]]
     return pd.DataFrame(table.mT.cpu().numpy()[order], labels, ["log_density", "mean", "sd"])
+
+
+def _of_both_parts(fit: HurdleFit, by: str | None) -> pd.DataFrame:
+    """A row's log density is the sum of its parts'. The positive part says nothing of a zero."""
+    presence = leave_out(fit.presence, by)
+    positive = np.tile([0.0, np.nan, np.nan], (len(presence), 1))
+    positive[fit.is_present] = leave_out(fit.positive, by)
+    table = presence.rename(columns={"mean": "presence.mean", "sd": "presence.sd"})
+    table["log_density"] += positive[:, 0]
+    table[["positive.mean", "positive.sd"]] = positive[:, 1:]
+    return table
 
 
 def _as_nested(fit: Fit) -> NestedProblem:

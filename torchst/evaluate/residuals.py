@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 import torch
 from scipy.special import ndtri
-from torch import Tensor
 
 from torchst.errors import ModelError, check_count
 from torchst.evaluate.criteria import is_noiseless, linear_predictors
@@ -12,6 +11,8 @@ from torchst.inference.target import Run
 from torchst.limits import BUDGET
 from torchst.model import Fit
 from torchst.model.fitting.result import DEFAULT_DRAWS
+from torchst.model.hurdle.fit import HurdleFit
+from torchst.model.hurdle.parts import part_seed
 
 
 @torch.no_grad()
@@ -44,12 +45,17 @@ def quantile_residuals(fit: Fit, *, draws: int = DEFAULT_DRAWS, seed: int = 0) -
     check_count("draws", draws, 2)
     if is_noiseless(fit):
         raise ModelError("A model with no noise has no residuals. Use leave_out, or predict held-out rows.")
-    shares = _shares(fit, draws, seed)
+    if isinstance(fit, HurdleFit):
+        # The positive part places a response within the share that lies above zero.
+        above_zero = _shares(fit.positive, draws, part_seed(seed, "positive"))
+        shares = _shares(fit.presence, draws, part_seed(seed, "presence"), above_zero)
+    else:
+        shares = _shares(fit, draws, seed)
     return pd.Series(ndtri(shares.to_numpy()), fit.data.frame.index[shares.index], name="residual")
 
 
-def _shares(fit: Fit, draws: int, seed: int) -> pd.Series:
-    """Each fitted row's u, under its position in the table."""
+def _shares(fit: Fit, draws: int, seed: int, places: pd.Series | None = None) -> pd.Series:
+    """Each fitted row's u, under its position in the table. `places` in (0, 1) break some rows' ties."""
     design = fit.result.design
     observation = fit.result.problem.observation
     generator = Run.seeded(seed, design.device, stream="residuals").generator
@@ -65,11 +71,11 @@ def _shares(fit: Fit, draws: int, seed: int) -> pd.Series:
         below += (replicates < least).sum(0)
         within += ((least <= replicates) & (replicates <= most)).sum(0)
     # The response takes a random place among the replicates that tie with it.
-    shares = (below + _uniform(least, generator) * (1 + within)) / (draws + 1)
+    place = torch.rand(len(least), generator=generator, dtype=least.dtype, device=least.device)
+    if places is not None:
+        given = design.tensor(places.reindex(design.observed.order).to_numpy())
+        place = place.where(given.isnan(), given)
+    shares = (below + place * (1 + within)) / (draws + 1)
     found = pd.Series(shares.cpu().numpy(), design.observed.order)
     counted = observation.pools.first.cpu().numpy() if observation.pools else np.ones(len(found), dtype=bool)
     return found[counted].sort_index()
-
-
-def _uniform(like: Tensor, generator: torch.Generator) -> Tensor:
-    return torch.rand(like.shape, generator=generator, dtype=like.dtype, device=like.device)

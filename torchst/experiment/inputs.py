@@ -16,7 +16,9 @@ from torchst.evaluate.cross_validation import masked
 from torchst.experiment.schema import Config, DataSection, ExposureSection, GraphFile, ModelSection
 from torchst.experiment.sources import read_blocks, read_data, read_graph, read_rates
 from torchst.inference.target import Run, seeded_from
+from torchst.likelihoods import LIKELIHOODS
 from torchst.model import Exposure, Model
+from torchst.model.hurdle.parts import PARTS
 from torchst.model.prediction.predictor import rehearse
 from torchst.model.problems.problem import Problem
 from torchst.model.storage.models import model_arguments
@@ -53,6 +55,8 @@ def build_model(config: Config) -> Model:
 
 def _model(section: ModelSection, data: DataSection) -> Model:
     table = _with_graphs(section.model_dump(exclude_none=True, exclude={"exposures"}), data)
+    if section.name == "hurdle":
+        return _hurdle(table)
     arguments = model_arguments(table, allow_import=True, new_model=Model)
     exposures = {name: _exposure(one, data) for name, one in section.exposures.items()}
     if section.name is not None:
@@ -62,6 +66,24 @@ def _model(section: ModelSection, data: DataSection) -> Model:
         raise ConfigError(f"{name!r} names both an exposure and an effect.")
     arguments["effects"] = exposures | dict(arguments["effects"])
     return Model(**arguments)
+
+
+def _hurdle(table: dict[str, Any]) -> Model:
+    """A hurdle model. TOML reads [model.effects.positive.field] as a table within a table."""
+    effects = {name: effect for name, effect in table["effects"].items() if name not in PARTS}
+    for part in PARTS:
+        for name, effect in table["effects"].get(part, {}).items():
+            if not isinstance(effect, dict):
+                raise ConfigError(f"An effect of one part needs a name, as in [model.effects.{part}.field].")
+            effects[f"{part}.{name}"] = effect
+    options = {"positive": "gamma"} | table["options"]
+    check_choices("option of a hurdle model:", options, ["positive", "presence_formula"], ConfigError)
+    given = table | {"effects": effects, "likelihood": options["positive"]}
+    arguments = model_arguments(given, allow_import=True, new_model=Model)
+    # A built-in name goes on as it is, since "poisson" here means the truncated law.
+    if not (isinstance(options["positive"], str) and options["positive"] in LIKELIHOODS):
+        options["positive"] = arguments["likelihood"]
+    return models.hurdle(arguments["formula"], arguments["effects"], priors=arguments["priors"], **options)
 
 
 def _exposure(section: ExposureSection, data: DataSection) -> Exposure:
@@ -135,15 +157,16 @@ def load_split(section: DataSection, model: Model) -> Split:
     return Split(training, table[held_out | (missing & ~incomplete)], table)
 
 
-def predictable(problem: Problem, unseen: pd.DataFrame) -> pd.DataFrame:
+def predictable(problem: Problem, unseen: pd.DataFrame, response: str) -> pd.DataFrame:
     """The rows that the fit will be able to predict. A held-out row that it cannot is an error.
 
     Args:
         problem: The model with its training data.
         unseen: The held-out rows, and the rows that have no response.
+        response: Its column.
     """
     design = problem.design
-    held_out = unseen[design.formula.response.column].notna().to_numpy()
+    held_out = unseen[response].notna().to_numpy()
     if held_out.any():
         rehearse(problem, unseen[held_out])
     if held_out.all():

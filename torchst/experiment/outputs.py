@@ -9,14 +9,21 @@ from torchst.errors import ConfigError
 from torchst.experiment.schema import DataSection, OutputSection
 from torchst.experiment.sources import read_blocks, read_rows
 from torchst.model import Fit, Prediction
+from torchst.model.hurdle.fit import HurdleFit, parts_of
 
 
 def tabulate_output(
     fit: Fit, output: OutputSection, section: DataSection, table: pd.DataFrame, **options: Any
 ) -> pd.DataFrame:
     """`table` has the run's rows with their true responses, and `options` are `draws` and `seed`."""
-    own = output.model_dump(exclude={"kind", "rows", "threshold", "blocks", "times"}, exclude_none=True)
-    response = fit.result.design.formula.response.column
+    own = output.model_dump(
+        exclude={"kind", "part", "rows", "threshold", "blocks", "times"}, exclude_none=True
+    )
+    response = fit.model.spec.formula.response.column
+    if output.part is not None:
+        if not isinstance(fit, HurdleFit):
+            raise ConfigError("An output's `part` applies only to a hurdle model.")
+        fit = parts_of(fit)[output.part]
     if output.kind == "effective_range":
         return fit.effective_range(draws=options["draws"], **own).reset_index()
     if output.kind == "residuals":

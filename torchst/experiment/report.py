@@ -13,6 +13,7 @@ from torchst.kernels.forms import has_changing_dependence
 from torchst.model import Fit, Prediction
 from torchst.model.fitting.posterior import flat_draws
 from torchst.model.fitting.summary import describe_units
+from torchst.model.hurdle.fit import parts_of
 from torchst.model.prediction.map_rows import site_rows
 from torchst.plot.maps import at_medians
 
@@ -35,14 +36,21 @@ def render_report(
         polygons: The regions' outlines, for maps.
     """
     scored = {"holdout": prediction, "folds": folds and folds.prediction}
+    parts = parts_of(fit)
+    pictures = [
+        one._replace(title=f"{name.capitalize()} part. {one.title}") if name else one
+        for name, part in parts.items()
+        for one in _pictures(part, polygons)
+    ]
     return render(
         "report.html",
         fit=fit,
-        by_laplace=fit.result.problem.integrates_effects and not fit.model.spec.is_gaussian,
+        by_laplace=all(part.result.problem.integrates_effects for part in parts.values())
+        and not fit.model.spec.is_gaussian,
         metrics=metrics,
         folds=folds and folds.scores,
         checks={name: _checks(one) for name, one in scored.items() if one},
-        pictures=[*_pictures(fit, polygons), *_traces(fit)],
+        pictures=[*pictures, *_traces(fit)],
         summary=fit.summary().dropna(axis=1, how="all"),
         units=describe_units(fit.units),
         most_rows=_MOST_ROWS,

@@ -33,7 +33,10 @@ from torchst.inference.methods import with_defaults
 from torchst.model import Fit, Model, Prediction, load
 from torchst.model.fitting.run import starting_result
 from torchst.model.fitting.summary import describe_units
-from torchst.model.problems.problem import CERTAIN_MODE
+from torchst.model.hurdle.fit import parts_of
+from torchst.model.hurdle.model import joined, parts_on
+from torchst.model.hurdle.parts import in_part
+from torchst.model.problems.problem import CERTAIN_MODE, Problem
 from torchst.model.storage.fit_file import fingerprint
 from torchst.version import __version__
 
@@ -76,8 +79,12 @@ class Experiment:
             check_choices("criterion", evaluation.criteria, evaluate.CRITERIA, ConfigError)
             self._model = model = build_model(config)
             self._training, unseen, self._table = load_split(config.data, model)
-            problem = model.bind_for(inference.method, self._training, inference.solver, inference.device)
-            problem.check_method(inference.method)
+            problems = {}
+            for name, part, own in parts_on(model, self._training):
+                with in_part(name):
+                    problems[name] = part.bind_for(inference.method, own, inference.solver, inference.device)
+                    problems[name].check_method(inference.method)
+            problem = next(iter(problems.values()))
             defaults = problem.default_options(inference.method, chosen)
             self._options = with_defaults(inference.method, defaults | chosen)
             self._resolved = config.model_dump(exclude_none=True)
@@ -89,18 +96,24 @@ class Experiment:
             if "loo" in evaluation.criteria:
                 check_count("prediction.draws", config.prediction.draws, LEAST_DRAWS)
             if any(name.startswith("leave_") for name in evaluation.criteria):
-                evaluate.leave_out(Fit(model, starting_result(problem)))
+                evaluate.leave_out(self._trial_fit(problems))
             if folds := evaluation.cross_validation:
                 with_defaults(folds.method or inference.method, {})
                 problem.check_method(folds.method or inference.method)
                 scheme = (folds.by, folds.folds, folds.buffer, folds.horizon, config.seed)
                 checked_folds(model, self._training, *scheme, prepare=self._prepare_fold)
-            self._unseen = predictable(problem, unseen)
+            for name, one in problems.items():
+                with in_part(name):
+                    unseen = predictable(one, unseen, model.spec.formula.response.column)
+            self._unseen = unseen
             self._polygons = read_map(config.data)
             for output in config.outputs.values():
-                tabulate_output(
-                    Fit(model, starting_result(problem)), output, config.data, self._table, draws=2, seed=0
-                )
+                tabulate_output(self._trial_fit(problems), output, config.data, self._table, draws=2, seed=0)
+
+    def _trial_fit(self, problems: dict[str, Problem]) -> Fit:
+        """A fit at the starting values, on which to try what will be asked of the real one."""
+        parts = parts_on(self._model, self._training)
+        return joined(self._model, [Fit(part, starting_result(problems[name])) for name, part, _ in parts])
 
     @property
     def has_groups(self) -> bool:
@@ -179,16 +192,16 @@ class Experiment:
 
     def _saved_fit(self, out: Path) -> Fit:
         fit = load(out / folder.FIT, self._model, device=self._config.inference.device)
-        problem = self._model.bind(
-            self._training, fit.result.problem.solver_choice, self._config.inference.device
-        )
-        own, saved = problem.design, fit.result.design
-        same = own.data.graph == saved.data.graph and all(map(Tensor.equal, _arrays(own), _arrays(saved)))
-        # Such columns as a binomial's totals show only in the likelihood.
-        if not (
-            same and math.isclose(fingerprint(fit.result, problem), fingerprint(fit.result), rel_tol=1e-9)
-        ):
-            raise StorageError(f"The data have changed since the fit in {str(out)!r}. Choose another --out.")
+        for name, model, data in parts_on(self._model, self._training):
+            result = parts_of(fit)[name].result
+            problem = model.bind(data, result.problem.solver_choice, self._config.inference.device)
+            own, saved = problem.design, result.design
+            same = own.data.graph == saved.data.graph and all(map(Tensor.equal, _arrays(own), _arrays(saved)))
+            # Such columns as a binomial's totals show only in the likelihood.
+            if not (same and math.isclose(fingerprint(result, problem), fingerprint(result), rel_tol=1e-9)):
+                raise StorageError(
+                    f"The data have changed since the fit in {str(out)!r}. Choose another --out."
+                )
         return fit
 
     def _predict(self, fit: Fit, out: Path, progress: bool, options: dict[str, Any]) -> Prediction | None:
@@ -240,7 +253,7 @@ def _with_expected_again(table: pd.DataFrame, section: DataSection, model: Model
 
 def _facts(fit: Fit, held_out: int, seed: int, timings: dict[str, float]) -> dict[str, Any]:
     return {
-        "fitted_rows": len(fit.result.design.layout),
+        "fitted_rows": len(next(iter(parts_of(fit).values())).result.design.layout),
         "holdout_rows": held_out,
         "method": fit.method,
         "solver": fit.solver,

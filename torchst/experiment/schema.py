@@ -2,7 +2,7 @@
 
 import datetime
 from collections.abc import Iterator
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
     BaseModel,
@@ -136,6 +136,13 @@ class ModelSection(_Section):
 
     @model_validator(mode="after")
     def _named_or_composed(self) -> Self:
+        if self.name == "hurdle":
+            if self.likelihood or self.dynamics or self.mean or self.exposures:
+                raise ValueError(
+                    "a hurdle model takes a formula, effects, priors and options; its likelihood is "
+                    "options.positive"
+                )
+            return self
         misplaced = (self.effects or self.dynamics) if self.name else self.options
         if misplaced:
             raise ValueError("give either effects, or the name of a model with its options")
@@ -219,6 +226,7 @@ class OutputSection(_Section):
     """`[outputs.NAME]`: one more table to write. Its `kind` decides which other keys apply."""
 
     kind: str
+    part: Literal["presence", "positive"] | None = None
     rows: str | None = None
     threshold: float | None = None
     effect: str | list[str] | None = None
@@ -244,7 +252,7 @@ class OutputSection(_Section):
         needed, optional = (set(keys.split()) for keys in _OUTPUT_KEYS[self.kind])
         for key in needed - self.model_fields_set:
             raise ValueError(f"the kind {self.kind!r} needs the key {key!r}")
-        for key in self.model_fields_set - needed - optional - {"kind"}:
+        for key in self.model_fields_set - needed - optional - {"kind", "part"}:
             raise ValueError(f"the key {key!r} does not apply to the kind {self.kind!r}")
         if self.times is not None and self.rows is not None:
             raise ValueError("give at most one of times and rows")

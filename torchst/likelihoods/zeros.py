@@ -73,7 +73,7 @@ class ZeroInflatedNegativeBinomial(_ZeroInflated):
     plain = NegativeBinomial()
 
 
-class _Truncated(Likelihood):
+class Truncated(Likelihood):
     """A count of the `plain` likelihood, given that it is not zero."""
 
     plain: ClassVar[Likelihood]
@@ -91,7 +91,7 @@ class _Truncated(Likelihood):
 
 
 @dataclass(frozen=True)
-class TruncatedPoisson(_Truncated):
+class TruncatedPoisson(Truncated):
     """A Poisson count with mean exp(predictor), given that it is not zero.
 
     Example:
@@ -104,7 +104,7 @@ class TruncatedPoisson(_Truncated):
 
 
 @dataclass(frozen=True)
-class TruncatedNegativeBinomial(_Truncated):
+class TruncatedNegativeBinomial(Truncated):
     """A count as for `NegativeBinomial`, given that it is not zero.
 
     Example:

@@ -16,10 +16,13 @@ from torchst.data.tables.netcdf import ENGINE, from_dataset
 from torchst.errors import ModelError, StorageError, TorchstError
 from torchst.model.fit import Fit
 from torchst.model.fitting.result import FitResult, Record
+from torchst.model.hurdle.fit import HurdleFit
+from torchst.model.hurdle.model import HurdleModel
+from torchst.model.hurdle.parts import PARTS
 from torchst.model.model import Model
 from torchst.model.storage.container import require_self_contained
 from torchst.model.storage.data import build_data
-from torchst.model.storage.fit_file import FORMAT_VERSION, fingerprint
+from torchst.model.storage.fit_file import FORMAT_VERSION, HEADER, fingerprint, stored_as
 from torchst.model.storage.header import check_column, read_header
 from torchst.model.storage.models import model_arguments
 
@@ -57,16 +60,32 @@ def load(path: str | Path, model: Model | None = None, *, device: str | torch.de
     with _any_fault_as(name, "is not a netCDF-4 file, or is cut short"):
         tree = _read_tree(Path(path).expanduser(), name)
     with _any_fault_as(name, "is damaged"):
-        header = read_header(tree.attrs["torchst_header"], name)
-        data = _data(tree, header, name)
-        fitted = model or _saved_model(header, name)
-        problem = fitted.bind(data, header["solver"], device)
-        record = Record(**header["record"])
-        fit = Fit(fitted, FitResult(problem, _posterior(tree, name), record))
-        if not set(record.integrated) <= set(problem.coefficient_names):
-            raise StorageError(f"{name} is damaged: its header lists coefficients that the model lacks.")
-        if model is not None:
-            _require_same_likelihood(fit, header["log_likelihood"], name)
+        is_hurdle = stored_as(PARTS[0], HEADER) in tree.attrs
+        if model is not None and is_hurdle != isinstance(model, HurdleModel):
+            raise ModelError(
+                f"The model is not the one that was fitted: only one of it and {name} is a hurdle."
+            )
+        if not is_hurdle:
+            return _read_part(tree, "", model, name, device)
+        given = model.parts if isinstance(model, HurdleModel) else {}
+        fits = [_read_part(tree, part, given.get(part), name, device) for part in PARTS]
+        return HurdleFit(model or HurdleModel(*(fit.model for fit in fits)), *fits)
+
+
+def _read_part(
+    tree: xr.DataTree, part: str, model: Model | None, name: str, device: str | torch.device
+) -> Fit:
+    """An ordinary fit: the file's only one, or a hurdle's `part`."""
+    header = read_header(tree.attrs[stored_as(part, HEADER)], name)
+    data = _data(tree, header, name)
+    fitted = model or _saved_model(header, name)
+    problem = fitted.bind(data, header["solver"], device)
+    record = Record(**header["record"])
+    fit = Fit(fitted, FitResult(problem, _posterior(tree, part, name), record))
+    if not set(record.integrated) <= set(problem.coefficient_names):
+        raise StorageError(f"{name} is damaged: its header lists coefficients that the model lacks.")
+    if model is not None:
+        _require_same_likelihood(fit, header["log_likelihood"], name)
     return fit
 
 
@@ -127,9 +146,11 @@ def _saved_model(header: dict[str, Any], name: str) -> Model:
     return Model(**model_arguments(header["model"], allow_import=False, new_model=Model))
 
 
-def _posterior(tree: xr.DataTree, name: str) -> xr.DataTree:
-    """All groups but the data's. Every parameter and sampled effect must have the same chains and draws."""
-    groups = {key: node.to_dataset() for key, node in tree.children.items() if key != "constant_data"}
+def _posterior(tree: xr.DataTree, part: str, name: str) -> xr.DataTree:
+    """The part's groups. Every parameter and sampled effect must have the same chains and draws."""
+    prefix = stored_as(part, "")
+    own = [key for key in tree.children if key.startswith(prefix) and key != "constant_data"]
+    groups = {key.removeprefix(prefix): tree.children[key].to_dataset() for key in own}
     variables = {**groups["posterior"].data_vars, **groups.get("latent", xr.Dataset()).data_vars}
     for key, draws in variables.items():
         counts = tuple(groups["posterior"].sizes[axis] for axis in _DRAW_AXES)

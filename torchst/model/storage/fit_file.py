@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+from collections.abc import Mapping
 from pathlib import Path
 
 import torch
@@ -16,12 +17,36 @@ from torchst.model.storage.models import describe_model
 from torchst.version import __version__
 
 FORMAT_VERSION = 2
+HEADER = "torchst_header"
 
 
 def write_fit(result: FitResult, path: Path, overwrite: bool) -> None:
     """Save the fit's draws, data and model. The file appears only when it is complete."""
+    write_parts({"": result}, path, overwrite)
+
+
+def write_parts(results: Mapping[str, FitResult], path: Path, overwrite: bool) -> None:
+    """As `write_fit`, for named fits of one table. Each one's groups and header are `stored_as` its own."""
     if not (overwrite or path.is_dir()):
         require_new(path, ", or pass overwrite=True")
+    groups = {
+        stored_as(part, str(group)): node.to_dataset()
+        for part, result in results.items()
+        for group, node in result.posterior.children.items()
+    }
+    groups["constant_data"] = to_dataset(next(iter(results.values())).design.data.frame)
+    tree = xr.DataTree.from_dict(groups)
+    headers = {stored_as(part, HEADER): _header(result) for part, result in results.items()}
+    tree.attrs = {"torchst_format": FORMAT_VERSION, "torchst_version": __version__, **headers}
+    write_netcdf(tree, path, overwrite)
+
+
+def stored_as(part: str, name: str) -> str:
+    """The name in the file of a part's group or header. An ordinary fit is one part, with no name."""
+    return f"{part}.{name}" if part else name
+
+
+def _header(result: FitResult) -> str:
     model, custom = describe_model(result.problem.spec)
     header = {
         "model": model,
@@ -31,14 +56,7 @@ def write_fit(result: FitResult, path: Path, overwrite: bool) -> None:
         "record": dataclasses.asdict(result.record),
         "log_likelihood": fingerprint(result),
     }
-    tree = result.posterior.copy()
-    tree["constant_data"] = xr.DataTree(to_dataset(result.design.data.frame))
-    tree.attrs = {
-        "torchst_format": FORMAT_VERSION,
-        "torchst_version": __version__,
-        "torchst_header": json.dumps(header, default=lambda value: value.tolist()),
-    }
-    write_netcdf(tree, path, overwrite)
+    return json.dumps(header, default=lambda value: value.tolist())
 
 
 @torch.no_grad()

@@ -1,0 +1,1 @@
+"""Two models of one response: whether it is zero, and its size if it is not."""
