@@ -18,6 +18,7 @@ from tests.examples import table, tensor
 from torchst.algebra.solvers.choose import usable
 
 L = st.likelihoods
+LIMIT = 1.5
 # Two measurements in one cell can have the same count.
 pytestmark = pytest.mark.filterwarnings("ignore:The site, time and response")
 
@@ -57,13 +58,55 @@ def student_t(y, eta, p):
     return constant - (df + 1) / 2 * (((y - eta) / scale) ** 2 / df).log1p()
 
 
+def tweedie(y, eta, p):
+    """A Poisson number of gamma amounts."""
+    dispersion, power = p["noise.dispersion"], p["noise.power"]
+    rate = ((2 - power) * eta).exp() / (dispersion * (2 - power))
+    number = tensor(range(1, 60)).view(-1, *[1] * eta.dim())
+    amounts = dist.Gamma(
+        number * (2 - power) / (power - 1), ((1 - power) * eta).exp() / (dispersion * (power - 1))
+    )
+    each = poisson(number)(rate.log()) + amounts.log_prob(y + (y == 0))
+    return torch.where(y == 0, -rate, each.logsumexp(0))
+
+
+def beta(y, eta, p):
+    a, b = p["noise.precision"] / (1 + (-eta).exp()), p["noise.precision"] / (1 + eta.exp())
+    return (a - 1) * y.log() + (b - 1) * (1 - y).log() + torch.lgamma(a + b) - a.lgamma() - b.lgamma()
+
+
+def log_normal(y, eta, p):
+    return dist.Normal(eta - p["noise.scale"] ** 2 / 2, p["noise.scale"]).log_prob(y.log()) - y.log()
+
+
+def censored(y, eta, p):
+    law = dist.Normal(eta, p["noise.variance"].sqrt())
+    return torch.where(y == LIMIT, torch.special.log_ndtr((y - eta) / law.scale), law.log_prob(y))
+
+
+def plain_poisson(y, eta, p):
+    return poisson(y)(eta)
+
+
+def inflated(plain):
+    def density(y, eta, p):
+        extra, counted = p["noise.zero_probability"], plain(y, eta, p)
+        return torch.where(y == 0, (extra + (1 - extra) * counted.exp()).log(), (1 - extra).log() + counted)
+
+    return density
+
+
+def truncated(plain):
+    return lambda y, eta, p: plain(y, eta, p) - (1 - plain(0 * y, eta, p).exp()).log()
+
+
 def counts(z):
     return np.floor(np.exp(z - 1))
 
 
 # The likelihood, its parameters, its response from a normal one, and its log density.
 FAMILIES = {
-    "poisson": (L.Poisson(), {}, counts, lambda y, eta, p: poisson(y)(eta)),
+    "poisson": (L.Poisson(), {}, counts, plain_poisson),
     "negative binomial": (L.NegativeBinomial(), {"noise.concentration": 3.0}, counts, negative_binomial),
     "binomial": (L.Binomial("trials"), {}, lambda z: np.floor(z).clip(0, 4), binomial(4)),
     "bernoulli": (L.Bernoulli(), {}, lambda z: np.floor(z - 1).clip(0, 1), binomial(1)),
@@ -82,16 +125,30 @@ FAMILIES = {
         lambda y, eta, p: torch.special.log_ndtr((2 * y - 1) * eta),
     ),
 }
+# These have one seed each, which is their key.
+SIZE, EXTRA = {"noise.concentration": 3.0}, {"noise.zero_probability": 0.2}
+FURTHER = {
+    100: (L.Tweedie(), {"noise.dispersion": 2.0, "noise.power": 1.4}, lambda z: (z - 1).clip(0), tweedie),
+    101: (L.Beta(), {"noise.precision": 5.0}, lambda z: 1 / (1 + np.exp(2 - z)), beta),
+    102: (L.LogNormal(), {"noise.scale": 0.7}, np.exp, log_normal),
+    103: (L.CensoredGaussian(), {"noise.variance": 0.8}, lambda z: z.clip(LIMIT), censored),
+    104: (L.ZeroInflatedPoisson(), EXTRA, counts, inflated(plain_poisson)),
+    105: (L.ZeroInflatedNegativeBinomial(), SIZE | EXTRA, counts, inflated(negative_binomial)),
+    106: (L.TruncatedPoisson(), {}, lambda z: 1 + counts(z), truncated(plain_poisson)),
+    107: (L.TruncatedNegativeBinomial(), SIZE, lambda z: 1 + counts(z), truncated(negative_binomial)),
+}
 
 
 @functools.cache
 def under_family(seed):
     """A random case with another likelihood, and each row's log density at some parameters."""
     case = random_case(1000 + seed)
-    likelihood, own, response, density = list(FAMILIES.values())[seed % len(FAMILIES)]
+    likelihood, own, response, density = FURTHER.get(seed, list(FAMILIES.values())[seed % len(FAMILIES)])
     case.frame = case.frame.assign(z=response(case.frame.z), trials=4)
     case.observed = case.frame.dropna(subset="z")
-    case.data = st.Data(case.frame, **case.roles())
+    z = case.frame.z
+    reported = z.astype(object).mask(z == LIMIT, f"<{LIMIT}") if likelihood.is_censored else z
+    case.data = st.Data(case.frame.assign(z=reported), **case.roles())
     case.model = st.Model(
         "z ~ a", case.effects, likelihood, {k: dist.Normal(*v) for k, v in BETA_PRIORS.items()}
     )
@@ -135,10 +192,10 @@ def test_the_seeds_cover_every_family_and_smoother():
     assert solvers == {"diagonal", "blocks", "kalman", "dense", "precision"}
     assert {seed % len(FAMILIES) for seed in SEEDS} == set(range(len(FAMILIES)))
     built_in = set(L.LIKELIHOODS.values()) - {L.Gaussian}
-    assert built_in <= {type(likelihood) for likelihood, *_ in FAMILIES.values()}
+    assert built_in <= {type(likelihood) for likelihood, *_ in (FAMILIES | FURTHER).values()}
 
 
-@pytest.mark.parametrize("seed", SEEDS)
+@pytest.mark.parametrize("seed", [*SEEDS, *FURTHER])
 def test_value_gradients_and_predictions(seed):
     case, density = under_family(seed)
     params = leaves(case.params)

@@ -9,6 +9,8 @@ from torchst.parameters.values import batch_count
 
 def as_points(values: Values) -> Tensor:
     """The numbers that vary between the members of a batch, standardised: (B, D)."""
+    if not values:  # A regression whose coefficients are all integrated out has no other parameter.
+        return torch.zeros(1, 0, dtype=torch.float64, device="cpu")
     count = batch_count(values)
     columns = [value.expand(count, *value.shape[1:]).reshape(count, -1) for value in values.values()]
     numbers = torch.cat(columns, dim=1)
