@@ -60,3 +60,10 @@ def test_a_run_fits_a_hurdle(run, frame, tmp_path, monkeypatch):
     assert "Positive part." in (out / "report.html").read_text(encoding="utf-8")
     assert run(config=HURDLE, table=table, flags=["--resume"]).exit_code == 0
     assert "set `part`" in run("outputs.link.kind=latent", config=HURDLE, table=table, out="other").output
+
+
+def test_a_run_tries_its_outputs_on_a_model_with_only_coefficients(run, frame, monkeypatch):
+    monkeypatch.setattr(report, "picture", lambda title, draw, note="": Picture(title, None, note))
+    config = HURDLE.partition("[model]")[0] + '[model]\nformula = "z ~ a"\nlikelihood = "poisson"'
+    result = run("inference.method=map", "outputs.m.kind=mean", config=config, table=frame.round({"z": 0}))
+    assert result.exit_code == 0, result.output
