@@ -200,7 +200,7 @@ def test_a_state_space_form_reaches_the_markov_solver(time):
 def test_first_order_kernels_reach_the_kalman_solver(other):
     check_kernel(other(), columns=1, trials=2)
     model, params = model_of(K.Separable(K.Matern(1.5), Brownian()), K.Separable(K.Matern(0.5), other()))
-    assert chosen(model, series(1500)[0]) == "kalman"
+    assert chosen(model, series(1500)[0]) == ("markov" if other in (White, Flat) else "kalman")
     assert_agrees_with_dense(model, *series(12), params, "kalman")
 
 

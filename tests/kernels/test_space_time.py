@@ -2,6 +2,7 @@ import math
 
 import gpytorch
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from scipy import integrate, special, stats
@@ -265,3 +266,28 @@ def test_metric_is_a_matern_in_scaled_coordinates():
     assert at(K.Metric(0.5, lengthscale=2, timescale=3), 3, 4, 2) == pytest.approx(
         np.exp(-np.hypot(5 / 2, 2 / 3))
     )
+
+
+@pytest.mark.parametrize("as_effects", [False, True])
+def test_twin_kernels_find_two_ranges(as_effects):
+    def in_each_period(space):
+        return K.Separable(space, K.IID())
+
+    def model(*lengthscales):
+        kernels = [K.Matern(1.5, lengthscale=lengthscale) for lengthscale in lengthscales]
+        if as_effects:
+            return st.Model("z ~ 0", dict(zip("ab", map(in_each_period, kernels), strict=True)))
+        return st.Model("z ~ 0", {"a": in_each_period(K.Sum(kernels))})
+
+    x = np.linspace(0, 30, 40)
+    covariance = sum((1 + r) * np.exp(-r) for r in (3**0.5 * abs(x[:, None] - x) / own for own in (1, 15)))
+    z = np.random.default_rng(0).multivariate_normal(0 * x, covariance + 0.01 * np.eye(40), 12)
+    data = st.Data(
+        pd.DataFrame({"x": np.tile(x, 12), "t": np.arange(12).repeat(40), "z": z.ravel()}),
+        time="t",
+        coords=["x"],
+    )
+    from_default, from_truth = (
+        model(*start).fit(data, "map", progress=False) for start in ((None, None), (1.0, 15.0))
+    )
+    assert from_default.log_marginal_likelihood == pytest.approx(from_truth.log_marginal_likelihood, abs=0.01)

@@ -2,7 +2,10 @@
 
 import copy
 import math
-from collections.abc import Iterator
+import re
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import gpytorch
@@ -122,6 +125,32 @@ def parameters(kernel: Kernel, x: Tensor, prefix: str) -> list[Parameter]:
     """
     inputs = dict(walk(kernel, x))
     return [_parameter(slot, inputs[slot.module], f"{prefix}.{slot.name}") for slot in slots(kernel)]
+
+
+def started_apart(
+    parameters: Sequence[Parameter], kinds: Mapping[str, str], device: torch.device
+) -> list[Parameter]:
+    """The same parameters, with the lengthscales of interchangeable kernels at spread-out starts.
+
+    From equal starts a search moves twins alike, and so would end on a saddle with one range.
+
+    Args:
+        parameters: Those of some effects.
+        kinds: For each effect's name, a description that is equal for effects with like kernels.
+        device: Where the starts go.
+    """
+    twins = defaultdict(list)
+    for parameter in parameters:
+        effect, _, path = parameter.name.partition(".")
+        if path.endswith("lengthscale") and parameter.start is None and effect in kinds:
+            twins[kinds[effect], re.sub(r"(terms|kernels)\.\d+", "", path)].append(parameter)
+    moved = {}
+    for group in twins.values():
+        for place, parameter in enumerate(group if len(group) > 1 else []):
+            level = (place + 1) / (len(group) + 1)
+            start = parameter.quantile(level, device)
+            moved[parameter.name] = replace(parameter, start=start)
+    return [moved.get(parameter.name, parameter) for parameter in parameters]
 
 
 def distance_kernels(kernel: Kernel) -> list[str]:

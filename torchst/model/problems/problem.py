@@ -35,6 +35,7 @@ from torchst.model.effects.formula_terms import bind_formula_terms
 from torchst.model.effects.mean_function import BoundMean
 from torchst.model.problems.model_spec import ModelSpec
 from torchst.model.problems.priors import coefficient_parameters, is_normal, least_squares
+from torchst.parameters.introspect import started_apart
 from torchst.parameters.parameter import NON_NEGATIVE, Parameter, Values, double
 from torchst.parameters.values import read_values, require_values
 
@@ -135,10 +136,12 @@ class Problem(ABC):
             for name, effect in spec.effects.items()
         }
         self.effects |= bind_formula_terms(design, share)
+        of_effects = [parameter for effect in self.effects.values() for parameter in effect.parameters]
+        kinds = {name: repr(effect.term.kernel) for name, effect in self.effects.items()}
         parameters = [
             *coefficients,
             *(self.mean.parameters if self.mean else []),
-            *(parameter for effect in self.effects.values() for parameter in effect.parameters),
+            *started_apart(of_effects, kinds, design.device),
             *self._likelihood_parameters(share),
             *self.own_parameters(),
         ]
