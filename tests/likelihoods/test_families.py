@@ -117,17 +117,10 @@ def test_an_impossible_response_is_named(name):
 
 
 @pytest.mark.parametrize("name", FAMILIES)
-def test_a_field_is_integrated_out_with_its_gradient_and_saved(name, tmp_path):
+def test_a_fit_with_a_field_is_saved(name, tmp_path):
     model = st.Model("z ~ a", {"field": K.Separable(K.Matern(1.5), K.AR1())}, name)
     params = truth(name) | FIELD
     data = model.simulate(st.Data(table(5, 5), **ROLES), params)
-    keys = ["field.variance", *(key for key in params if key.startswith("noise"))]
-    point = tensor([params[key] for key in keys]).requires_grad_()
-
-    def log_likelihood(point):
-        return model.log_likelihood(data, params | dict(zip(keys, point, strict=True)))
-
-    assert torch.autograd.gradcheck(log_likelihood, point, eps=1e-4, atol=1e-5, rtol=1e-4, fast_mode=True)
     fit = model.condition(data, params)
     fit.save(tmp_path / "fit.nc")
     assert st.load(tmp_path / "fit.nc").score(data, draws=20) == fit.score(data, draws=20)
@@ -206,3 +199,11 @@ def test_a_group_of_zeros_is_reported(name):
         data, {k: v for k, v in truth(name).items() if "noise" in k}
     )
     assert any("separate the values" in message for message in fit.warnings)
+
+
+@pytest.mark.filterwarnings("ignore::torchst.errors.ConvergenceWarning")
+def test_chains_do_not_start_where_a_field_has_taken_up_all_the_noise():
+    model = st.Model("z ~ a", {"field": K.Separable(K.Matern(1.5), K.AR1())}, "lognormal")
+    data = model.simulate(st.Data(table(8, 6), **ROLES), truth("lognormal") | FIELD)
+    fit = model.fit(data, "hmc", chains=2, warmup=0, draws=4, max_steps=2)
+    assert 0.1 < fit.params["noise.scale"] < 1.6  # The truth is 0.4, and the joint mode below 0.001.

@@ -151,3 +151,11 @@ def test_an_impossible_response_is_named(positive, values, message):
     data = st.Data(pd.DataFrame({"x": range(3), "z": values}), coords=["x"])
     with pytest.raises(st.DataError, match=message):
         st.models.hurdle("z ~ 1", positive=positive).fit(data, "map")
+
+
+def test_totals_are_of_the_expected_response():
+    model, data = simulated()
+    frame = data.frame
+    found = model.condition(data, TRUTH).predict_total(frame, weights=2.0, by="t", draws=2)
+    expected = pd.Series(2 * np.prod(laws(frame), axis=0)).groupby(frame.t.to_numpy()).sum()
+    np.testing.assert_allclose(found.mean, expected)

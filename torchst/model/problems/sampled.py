@@ -214,8 +214,14 @@ class SampledProblem(Problem):
             super().target(space),
             latent=latent,
             coupled=whitened and len(space.start) <= _FULL_LIMIT,
-            partly_whitened=any(block.partly_whitened for block in space.blocks),
+            partly_whitened=self._noise_can_collapse or any(block.partly_whitened for block in space.blocks),
         )
+
+    @cached_property
+    def _noise_can_collapse(self) -> bool:
+        """Whether the joint mode may have effects that equal the responses, and a density with no spread."""
+        has_spread = any(name.startswith("noise.") for name in self.free)
+        return self.spec.can_integrate and has_spread and not self.observation.is_discrete
 
     def conditional(self, terms: Sequence[Term] | None, rows: Layout, joint: bool | None) -> "_Extended":
         if terms is None:
