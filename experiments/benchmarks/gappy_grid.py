@@ -1,12 +1,13 @@
 """MAP and prediction on a grid with 30% of its cells missing, beside BoTorch's LatentKroneckerGP.
 
-Both fit a zero-mean product of Matérn 3/2 kernels, with BoTorch's tolerance of 0.01 and its 10 probes, and
-predict the mean of every missing cell. Only torchst also draws and gives sds. The peer uses Adam: L-BFGS
-stalls on its noisy values, short of the optimum.
+Both fit a zero-mean product of Matérn 3/2 kernels, and predict the mean of every missing cell. Only torchst
+also draws and gives sds. It runs at its defaults, and tuned to BoTorch's tolerance of 0.01 and its 10 probes.
+The peer uses Adam: L-BFGS stalls on its noisy values, short of the optimum.
 """
 
 import warnings
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -27,7 +28,7 @@ TRUTH = {
     "field.time.lengthscale": 5.0,
     "noise.variance": 0.1,
 }
-SOLVER = {"name": "iterative", "tolerance": 0.01, "probes": 10, "variance_draws": 4, "dtype": "float32"}
+TUNED = {"name": "iterative", "tolerance": 0.01, "probes": 10, "variance_draws": 4, "dtype": "float32"}
 # The peer is stopped at the end of the first step past this many times torchst's time, or once so many steps
 # gain less than CLOSE in the loss for each row. It is charged only up to the first step that close to
 # its best.
@@ -46,9 +47,9 @@ def simulated(sites: int, times: int) -> pd.DataFrame:
     return frame.assign(missing=rng.random(len(frame)) < 0.3)
 
 
-def with_torchst(frame: pd.DataFrame, device: str) -> np.ndarray:
+def with_torchst(frame: pd.DataFrame, solver: dict | None, device: str) -> np.ndarray:
     data = st.Data(frame[~frame.missing], time="t", coords=["x", "y"])
-    fit = model().fit(data, "map", solver=SOLVER, device=device, progress=False)
+    fit = model().fit(data, "map", solver=solver, device=device, progress=False)
     print(fit.params, fit.diagnostics, flush=True)
     return fit.predict(frame[frame.missing], draws=2, progress=False).mean
 
@@ -90,26 +91,27 @@ def with_botorch(frame: pd.DataFrame, times: int, device: str, limit: float) -> 
     return mean[frame.missing], fitting + predicting, ending
 
 
-def compare(sites: int, times: int, device: str, patience: float, target: str) -> Row:
+def compare(sites: int, times: int, device: str, patience: float, target: str) -> Iterator[Row]:
     frame = simulated(sites, times)
-    ours, own = timed(lambda: with_torchst(frame, device))
-    print(f"torchst: {own:.0f} s", flush=True)
-    theirs, other, ending = with_botorch(frame, times, device, patience * own)
-    errors = [st.scores.rmse(frame.z[frame.missing], mean) for mean in (ours, theirs)]
-    assert errors[0] < 1.01 * errors[1], errors
-    return Row(
-        f"MAP and prediction, {sites} x {times:,} with 30% missing",
-        f"{duration(own)}, RMSE {errors[0]:.4f}",
-        f"BoTorch, {duration(other)}, RMSE {errors[1]:.4f} {ending}",
-        other / own,
-        target,
-    )
+    solvers = {"default": None, "tuned": TUNED}
+    runs = {label: timed(partial(with_torchst, frame, solver, device)) for label, solver in solvers.items()}
+    theirs, other, ending = with_botorch(frame, times, device, patience * runs["tuned"][1])
+    for label, (ours, own) in runs.items():
+        errors = [st.scores.rmse(frame.z[frame.missing], mean) for mean in (ours, theirs)]
+        assert errors[0] < 1.01 * errors[1], errors
+        yield Row(
+            f"MAP and prediction, {sites} x {times:,} with 30% missing, {label}",
+            f"{duration(own)}, RMSE {errors[0]:.4f}",
+            f"BoTorch, {duration(other)}, RMSE {errors[1]:.4f} {ending}",
+            other / own,
+            target,
+        )
 
 
 def small(device: str) -> Iterator[Row]:
     """A size at which the peer can run to its end."""
-    yield compare(125, 500, device, np.inf, "")
+    yield from compare(125, 500, device, np.inf, "")
 
 
 def large(device: str) -> Iterator[Row]:
-    yield compare(500, 2000, device, PATIENCE, "3")
+    yield from compare(500, 2000, device, PATIENCE, "3")

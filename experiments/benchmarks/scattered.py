@@ -1,7 +1,8 @@
 """MAP on scattered points, beside GPBoost.
 
 Both fit an intercept and a Matérn 3/2 covariance with one range in space and one in time, by Vecchia's
-approximation with GPBoost's default of 20 neighbours. The errors are at 2,000 other points.
+approximation at their defaults: 30 neighbours for torchst, and 20 for GPBoost. The errors are at 2,000 other
+points.
 """
 
 from collections.abc import Iterator
@@ -34,11 +35,8 @@ def simulated(count: int) -> pd.DataFrame:
 def with_torchst(training: pd.DataFrame, test: pd.DataFrame, device: str) -> tuple[float, np.ndarray]:
     def fit() -> st.Fit:
         model = st.Model("z ~ 1", {"field": K.Metric(1.5)})
-        data, solver = (
-            st.Data(training, time="t", coords=["x", "y"]),
-            {"name": "vecchia", "order": NEIGHBOURS},
-        )
-        return model.fit(data, "map", solver=solver, device=device, progress=False)
+        data = st.Data(training, time="t", coords=["x", "y"])
+        return model.fit(data, "map", device=device, progress=False)
 
     found, seconds = timed(fit)
     print(found.params, found.diagnostics, flush=True)
