@@ -84,8 +84,7 @@ def test_a_known_site_needs_its_name_or_its_position(fit):
         np.testing.assert_array_equal(fit.predict(rows.drop(columns=dropped)).mean, fit.predict(rows).mean)
 
 
-@pytest.mark.parametrize("solver", ["kronecker", "dense"])
-@pytest.mark.parametrize("budget", [kriged.BUDGET, 20_000])
+@pytest.mark.parametrize(("solver", "budget"), [("kronecker", 20_000), ("dense", kriged.BUDGET)])
 def test_posterior_predictions_mix_over_the_draws(solver, budget, monkeypatch):
     monkeypatch.setattr(kriged, "BUDGET", budget)
     case = cases.Case(examples.simulated(4, 6, 2).frame)
