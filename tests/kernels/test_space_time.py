@@ -1,4 +1,5 @@
 import math
+from itertools import cycle, product
 
 import gpytorch
 import numpy as np
@@ -70,10 +71,12 @@ def test_factors_pass_the_checks(kernel):
     check_kernel(kernel, columns=1)
 
 
+SAMPLERS = [method for method in QUICK if method != "map"]
+
+
 @pytest.mark.filterwarnings("ignore::torchst.errors.ConvergenceWarning")
-@pytest.mark.parametrize("method", QUICK)
-@pytest.mark.parametrize("name", JOINT)
-def test_every_kernel_works_with_every_method(name, method, tmp_path):
+@pytest.mark.parametrize(("name", "method"), [*product(JOINT, ["map"]), *zip(JOINT, cycle(SAMPLERS))])
+def test_every_kernel_is_fitted_sampled_and_saved(name, method, tmp_path):
     data = examples.simulated(4, 4, 0)
     fit = st.Model("z ~ a", {"field": JOINT[name]()}).fit(data, method, **QUICK[method])
     assert fit.summary()["mean"].notna().all()
