@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from torchst.linalg.dense import Gram
+from torchst.linalg.pivoted import inverse_and_logdet
 
 
 class _Stretches(NamedTuple):
@@ -67,7 +68,7 @@ def invariant_gram(
 def _merged(early: _Stretches, late: _Stretches, found: list[Gram]) -> _Stretches:
     """Each early stretch joined to its late one. What that adds to the Gram terms goes to `found`."""
     system = early.spread @ late.hold + late.hold.new_ones(late.hold.shape[1]).diag()
-    inverse = torch.linalg.inv_ex(system)[0]
+    inverse, logdet = inverse_and_logdet(system)
     # Given the later data too, the state between the two is N(kept x + middle, posterior).
     kept = inverse @ early.move
     posterior = inverse @ early.spread
@@ -76,8 +77,7 @@ def _merged(early: _Stretches, late: _Stretches, found: list[Gram]) -> _Stretche
     surprise = late.pull - _times(late.hold, early.mean)
     pulls = torch.cat([late.pull, surprise], 3)
     means = torch.cat([middle, shrunk], 3)
-    logdet = middle.shape[1] * torch.linalg.slogdet(system)[1]
-    found.append(Gram(logdet, torch.einsum("btck,btdk->bcd", pulls, means)))
+    found.append(Gram(middle.shape[1] * logdet, torch.einsum("btck,btdk->bcd", pulls, means)))
     return _Stretches(
         move=late.move @ kept,
         spread=late.move @ posterior @ late.move.mT + late.spread,

@@ -23,6 +23,7 @@ from torch import Tensor
 
 from torchst.linalg.dense import Gram
 from torchst.linalg.derivatives import first_order_only
+from torchst.linalg.pivoted import lu_factor
 
 
 class Gains(NamedTuple):
@@ -53,7 +54,7 @@ def filter_covariances(transition: Tensor | None, innovation: Tensor, precision:
         predicted = spread + _move(move, _move(move, covariances[-1]).mT) if covariances else spread
         system = torch.baddbmm(identity, predicted, step_precision)
         # Transposed, the system and its inverse are in the memory order of both LAPACK and the products.
-        lu, order, _ = torch.linalg.lu_factor_ex(system.mT)
+        lu, order = lu_factor(system.mT)
         shrinks.append(torch.linalg.lu_solve(lu, order, identity.expand_as(lu)).mT)
         filtered = torch.bmm(shrinks[-1], predicted)
         covariances.append(filtered.lerp(filtered.mT, 0.5))  # Rounding would build up an asymmetry.

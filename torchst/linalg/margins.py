@@ -19,6 +19,7 @@ from torch.nn.functional import pad
 
 from torchst.linalg.dense import cholesky_solve
 from torchst.linalg.gaps import Gaps
+from torchst.linalg.pivoted import lu_factor
 
 
 class Offsets:
@@ -38,7 +39,7 @@ class Offsets:
         sizes = [prior.shape[1] for prior in priors]
         identity = torch.eye(sum(sizes), dtype=gram.dtype, device=gram.device)
         products = [columns @ prior for columns, prior in zip(gram.split(sizes, 2), priors, strict=True)]
-        factors, pivots, _ = torch.linalg.lu_factor_ex(torch.cat(products, 2) + identity)
+        factors, pivots = lu_factor(torch.cat(products, 2) + identity)
         diagonal = factors.diagonal(0, 1, 2)
         swapped = pivots != torch.arange(1, len(identity) + 1, device=gram.device)
         is_negative = (swapped ^ (diagonal < 0)).sum(1) % 2 == 1

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from torchst.linalg.dense import Gram
 from torchst.linalg.derivatives import first_order_only
+from torchst.linalg.pivoted import lu_factor
 
 # From rows x (..., j, s) to x K. It lets a caller use K's structure.
 TimesPrior = Callable[[Tensor], Tensor]
@@ -40,7 +41,7 @@ def coefficient_means(information: Tensor, times_prior: TimesPrior) -> Callable[
     Args:
         information, times_prior: As for `coefficient_gram`.
     """
-    factors, pivots, _ = torch.linalg.lu_factor_ex(_shrinkage(information, times_prior))
+    factors, pivots = lu_factor(_shrinkage(information, times_prior))
     return lambda pulls: times_prior(torch.linalg.lu_solve(factors, pivots, pulls.mT).mT)
 
 
@@ -56,7 +57,7 @@ class _LogdetAndSolve(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, matrix: Tensor, columns: Tensor) -> tuple[Tensor, Tensor]:
-        factors, pivots, _ = torch.linalg.lu_factor_ex(matrix)
+        factors, pivots = lu_factor(matrix)
         solved = torch.linalg.lu_solve(factors, pivots, columns)
         ctx.save_for_backward(factors, pivots, solved)
         return factors.diagonal(dim1=-2, dim2=-1).abs().log().sum(-1), solved

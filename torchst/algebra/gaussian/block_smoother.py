@@ -18,6 +18,7 @@ from torch.nn.functional import pad
 from torchst.algebra.gaussian.smoother import Smoothed
 from torchst.errors import NumericalError
 from torchst.linalg.dense import cholesky, cholesky_logdet, cholesky_solve
+from torchst.linalg.pivoted import lu_factor
 
 
 class BlockSmoothed(Smoothed):
@@ -85,7 +86,7 @@ class _Batch:
             self.logdet = cholesky_logdet(self._lower).sum()
             has_law = True
         else:
-            self._lu, self._pivots, _ = torch.linalg.lu_factor_ex(scaled)
+            self._lu, self._pivots = lu_factor(scaled)
             self.logdet = self._lu.diagonal(0, 1, 2).abs().log().sum()
             has_law = self._inverse_is_negative_at(is_negative)
         if not (has_law and self.logdet.isfinite()):

@@ -31,6 +31,7 @@ from torchst.kernels.evaluate import Evaluator
 from torchst.kernels.forms import is_constant
 from torchst.linalg.bordered import Cells, inverse_and_logdet, with_border, without_border
 from torchst.linalg.dense import Gram, cholesky_gram, over_copies
+from torchst.linalg.pivoted import lu_factor
 from torchst.linalg.woodbury import coefficient_gram
 from torchst.parameters.parameter import Values
 
@@ -108,7 +109,7 @@ class Bordered(InSeries):
         # covariance, which may be singular.
         matrix = times_prior(self._block(inverses))
         matrix.diagonal(dim1=1, dim2=2)[:, m:] += 1
-        factors, pivots, _ = torch.linalg.lu_factor_ex(matrix)
+        factors, pivots = lu_factor(matrix)
 
         def solve(vectors: Tensor) -> Tensor:
             solved = self._times_inverse(inverses, self.scatter(vectors))
