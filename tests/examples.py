@@ -1,5 +1,7 @@
 """Small seeded tables and models that many tests share."""
 
+import json
+
 import numpy as np
 import pandas as pd
 import torch
@@ -47,3 +49,14 @@ def simulated(sites=8, times=12, missing=5, seed=0):
     truth = PARAMS | {"beta[Intercept]": 6.0, "beta[a]": 0.5}
     drawn = model().simulate(st.Data(frame, **ROLES), truth, seed=seed).frame
     return st.Data(drawn.assign(z=drawn.z.where(frame.z.notna())), **ROLES)
+
+
+def glmmtmb_on_cod(external, family, point):
+    """The tows of 2017, and glmmTMB's parameters and results at its "estimates" or a "fixed_point"."""
+    reference = json.loads(external("../reference/pcod_glmmtmb.json").read_text())["fits"][family]
+    if point == "estimates":
+        at = {name: entry["estimate"] for name, entry in reference["estimates"].items()}
+    else:
+        reference = reference["fixed_point"]
+        at = reference["parameters"]
+    return pd.read_csv(external("pcod/observations.csv")).query("year == 2017"), at, reference

@@ -1,15 +1,13 @@
 """Amounts, shares, and counts with too many zeros or none."""
 
-import json
 
 import numpy as np
-import pandas as pd
 import pytest
 import torch
 from scipy import special, stats
 
 import torchst as st
-from tests.examples import ROLES, table, tensor
+from tests.examples import ROLES, glmmtmb_on_cod, table, tensor
 from torchst import kernels as K
 from torchst.likelihoods import LIKELIHOODS
 from torchst.likelihoods.tweedie import log_series
@@ -159,13 +157,7 @@ def test_the_tweedie_series_holds_from_one_term_to_thousands(power, dispersion):
 
 @pytest.mark.parametrize("point", ["fixed_point", "estimates"])
 def test_trawled_densities_agree_with_glmmtmb(external, point):
-    reference = json.loads(external("../reference/pcod_glmmtmb.json").read_text())["fits"]["tweedie"]
-    if point == "estimates":
-        at = {name: entry["estimate"] for name, entry in reference["estimates"].items()}
-    else:
-        reference = reference["fixed_point"]
-        at = reference["parameters"]
-    tows = pd.read_csv(external("pcod/observations.csv")).query("year == 2017")
+    tows, at, reference = glmmtmb_on_cod(external, "tweedie", point)
     model = st.Model("density ~ depth_scaled + depth_scaled2", {"field": K.Matern(0.5)}, "tweedie")
     params = {f"beta[{name}]": at[name] for name in ("depth_scaled", "depth_scaled2")}
     params |= {

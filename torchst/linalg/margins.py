@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchst.linalg.dense import cholesky_solve
+from torchst.linalg.dense import Gram, cholesky_solve
 from torchst.linalg.gaps import Gaps
 from torchst.linalg.pivoted import lu_factor
 
@@ -49,6 +49,10 @@ class Offsets:
         by_block = zip(priors, self.shrinkage.split(sizes, 1), strict=True)
         covariance = torch.cat([prior @ rows for prior, rows in by_block], 1)
         self.covariance = (covariance + covariance.mT) / 2
+
+    def added_to(self, without: Gram, pulls: Tensor) -> Gram:
+        """The `Gram` of c vectors Z, from that `without` the offsets and the pulls Z W U (B, c, r)."""
+        return Gram(without.logdet + self.logdet, without.inner - pulls @ self.covariance @ pulls.mT)
 
     def explained(self, pulls: Tensor, loadings: Tensor) -> Tensor:
         """(k + U c)' S^-1 (k + U c) - k'W k for M new values, shape (B, M).

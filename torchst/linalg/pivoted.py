@@ -1,7 +1,7 @@
 """LU factorisations and inverses of batches of square matrices (..., n, n).
 
 After `torch.set_num_threads`, torch 2.13's CPU routine hangs or gives invalid pivots on a batch of matrices
-with a side of 150 or more. One matrix at a time is safe, and at that size no slower.
+with a side of 150 or more. One matrix at a time is safe.
 """
 
 from collections.abc import Callable, Sequence

@@ -66,9 +66,6 @@ class Fit:
         'effect'
     """
 
-    # The ordinary fits, if this one multiplies or otherwise combines the predictions of several.
-    _parts: Mapping[str, "Fit"] = {}
-
     def __init__(self, model: "Model", result: FitResult) -> None:
         self.model = model
         self.result = result
@@ -532,7 +529,7 @@ class Fit:
         return Totals(self.data, self.predict, self._joint_side, rows, weights, by)
 
     def _joint_side(self, rows: pd.DataFrame) -> int:
-        return max(joint_side(part.result.problem, rows) for part in self._parts.values() or [self])
+        return joint_side(self.result.problem, rows)
 
     def _predict(
         self, predictor: Predictor, draws: int, seed: int, progress: bool, of: Sequence[str] = ()

@@ -7,11 +7,10 @@ from matplotlib.axes import Axes
 
 from torchst.data.data import Data
 from torchst.data.tables.columns import labels
-from torchst.errors import ModelError
 from torchst.model import Prediction
 from torchst.model.prediction.totals import COORDINATE
 from torchst.plot.axes import left_title, legend_beside, new_axes
-from torchst.plot.text import fitted_data, plain, time_axis
+from torchst.plot.text import data_of_kind, named_series, plain, time_axis
 
 
 def totals(prediction: Prediction, ax: Axes | None = None) -> Axes:
@@ -32,7 +31,7 @@ def totals(prediction: Prediction, ax: Axes | None = None) -> Axes:
         'total of expected fish'
         >>> plt.close()
     """
-    data = _data_of(prediction, "total", "predict_total")
+    data = data_of_kind(prediction, "total", "predict_total")
     ax = ax or new_axes(7, 4)
     _intervals(ax, prediction.to_frame(), prediction.rows, data)
     if prediction.quantiles.min() >= 0:
@@ -47,7 +46,7 @@ def centre_of_gravity(prediction: Prediction) -> np.ndarray:
     Args:
         prediction: The result of `fit.centre_of_gravity`.
     """
-    data = _data_of(prediction, "centre", "centre_of_gravity")
+    data = data_of_kind(prediction, "centre", "centre_of_gravity")
     table = prediction.to_frame()
     groups = prediction.rows.drop(columns=COORDINATE)
     names = table[COORDINATE].unique()
@@ -64,15 +63,6 @@ def centre_of_gravity(prediction: Prediction) -> np.ndarray:
     return axes
 
 
-def _data_of(prediction: Prediction, kind: str, method: str) -> Data:
-    data = fitted_data(prediction)
-    if prediction.kind != kind:
-        raise ModelError(
-            f"This figure takes the result of fit.{method}, not one of kind {prediction.kind!r}."
-        )
-    return data
-
-
 def _intervals(
     ax: Axes, table: pd.DataFrame, groups: pd.DataFrame, data: Data, has_legend: bool = True
 ) -> None:
@@ -81,9 +71,7 @@ def _intervals(
         groups = pd.DataFrame({"": "all rows"}, groups.index)
     along = data.time if data.time and data.time in groups else groups.columns[0]
     others = groups.columns.drop(along)
-    names = [", ".join(parts) for parts in zip(*(labels(groups[name]) for name in others), strict=True)]
-    series = groups.groupby(np.array(names or [""] * len(groups)), sort=False).indices
-
+    series = named_series(groups, others)
     is_time = along == data.time
     level, levels = pd.factorize(labels(groups[along]))
     places = data.times_of(groups) if is_time else pd.Series(level)

@@ -6,10 +6,9 @@ from matplotlib.axes import Axes
 
 from torchst.data.data import Data
 from torchst.data.tables.columns import labels, parse_numbers
-from torchst.errors import ModelError
 from torchst.model import Prediction
 from torchst.plot.axes import legend_beside, new_axes
-from torchst.plot.text import fitted_data, plain, time_axis
+from torchst.plot.text import data_of_kind, named_series, plain, time_axis
 
 _MOST_NAMED_LEVELS = 40
 _MOST_RUG_MARKS = 500
@@ -34,16 +33,10 @@ def partial_effect(prediction: Prediction, ax: Axes | None = None) -> Axes:
         'effect of t on y'
         >>> plt.close()
     """
-    data = fitted_data(prediction)
-    if prediction.kind != "partial":
-        raise ModelError(
-            f"This figure takes the result of fit.partial_effect, not one of kind {prediction.kind!r}."
-        )
+    data = data_of_kind(prediction, "partial", "partial_effect")
     rows = prediction.rows
     covariate, *held = rows.columns
-    # The rows of each curve, by the values at which the other columns are held.
-    names = [", ".join(parts) for parts in zip(*(labels(rows[name]) for name in held), strict=True)]
-    curves = rows.groupby(np.array(names or [""] * len(rows)), sort=False).indices
+    curves = named_series(rows, held)
     ax = ax or new_axes(7, 4)
     ax.axhline(0, color="0.6", linewidth=0.7)
     if isinstance(rows[covariate].dtype, pd.CategoricalDtype):

@@ -1,12 +1,15 @@
 """Users' text, and times, in figures."""
 
 import textwrap
+from collections.abc import Iterable
 
+import numpy as np
 import pandas as pd
 from matplotlib import dates, ticker
 from matplotlib.axis import Axis
 
 from torchst.data.data import Data
+from torchst.data.tables.columns import labels
 from torchst.errors import ModelError
 from torchst.model import Prediction
 
@@ -44,3 +47,19 @@ def fitted_data(prediction: Prediction) -> Data:
     if not isinstance(prediction, Prediction) or prediction.data is None:
         raise ModelError(f"This figure takes a Prediction from a fit, not {type(prediction).__name__}.")
     return prediction.data
+
+
+def data_of_kind(prediction: Prediction, kind: str, method: str) -> Data:
+    """As `fitted_data`, for a figure that takes only the `kind` that one `method` of a fit gives."""
+    data = fitted_data(prediction)
+    if prediction.kind != kind:
+        raise ModelError(
+            f"This figure takes the result of fit.{method}, not one of kind {prediction.kind!r}."
+        )
+    return data
+
+
+def named_series(rows: pd.DataFrame, columns: Iterable[str]) -> dict[str, np.ndarray]:
+    """The row numbers for each combination of the columns' values, by its text; or all, under ""."""
+    names = [", ".join(parts) for parts in zip(*(labels(rows[name]) for name in columns), strict=True)]
+    return rows.groupby(np.array(names or [""] * len(rows)), sort=False).indices

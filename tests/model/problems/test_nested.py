@@ -1,9 +1,7 @@
 """Models whose effects are integrated out by Laplace's method, as a user meets them."""
 
-import json
 
 import numpy as np
-import pandas as pd
 import pyro.distributions as dist
 import pytest
 import torch
@@ -14,7 +12,7 @@ import torchst as st
 from tests import examples
 from tests.algebra.case import BETA_PRIORS, Case
 from tests.algebra.laplace.textbook import laplace, poisson
-from tests.examples import ROLES, table, tensor
+from tests.examples import ROLES, glmmtmb_on_cod, table, tensor
 from torchst import kernels as K
 
 FIELD = {"field.variance": 0.5, "field.space.lengthscale": 2.3, "field.time.rho": 0.6}
@@ -42,13 +40,7 @@ def dense(data, params, added=0):
 @pytest.mark.parametrize("point", ["fixed_point", "estimates"])
 @pytest.mark.parametrize("solver", ["dense", "precision"])
 def test_binary_trawls_agree_with_glmmtmb(external, point, solver):
-    reference = json.loads(external("../reference/pcod_glmmtmb.json").read_text())["fits"]["binomial"]
-    if point == "estimates":
-        at = {name: entry["estimate"] for name, entry in reference["estimates"].items()}
-    else:
-        reference = reference["fixed_point"]
-        at = reference["parameters"]
-    tows = pd.read_csv(external("pcod/observations.csv")).query("year == 2017")
+    tows, at, reference = glmmtmb_on_cod(external, "binomial", point)
     effects = {"field": K.Separable(K.Matern(0.5), K.IID())}
     model = st.Model("present ~ depth_scaled + depth_scaled2", effects, "bernoulli")
     params = {f"beta[{name}]": at[name] for name in ("depth_scaled", "depth_scaled2")}

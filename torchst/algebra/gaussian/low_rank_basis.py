@@ -62,3 +62,7 @@ class LowRankBasis:
         """The Cholesky factor (B, r, r) of the weights' precision I + A' G A, for G = Z S^-1 Z'."""
         identity = torch.eye(self.rank, dtype=gram.dtype, device=gram.device)
         return cholesky(identity + self.scale(values, self.scale(values, gram).mT))
+
+    def whitened(self, values: Values, lower: Tensor, vectors: Tensor) -> Tensor:
+        """L^-1 A' X, for the `posterior_root` L and vectors X (B or 1, r, c)."""
+        return torch.linalg.solve_triangular(lower, self.scale(values, vectors), upper=False)

@@ -68,5 +68,4 @@ class LowRankSmoothed(Smoothed):
 
     def _whitened(self, vectors: Tensor) -> Tensor:
         """L^-1 A' X, for P = L L' and X (r, N)."""
-        scaled = self._basis.scale(self._values, vectors[None])[0]
-        return torch.linalg.solve_triangular(self._lower, scaled, upper=False)
+        return self._basis.whitened(self._values, self._lower, vectors[None])[0]

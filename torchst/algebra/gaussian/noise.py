@@ -76,6 +76,11 @@ class Noise:
         weight = None if self.weight is None else self.weight[rows]
         return replace(self, shape=rows.shape, group=group, weight=weight)
 
+    def one_for_each(self, line: Tensor) -> "Noise":
+        """The noise of one row of each line, for each row's `line` (N,). A line's rows must be alike."""
+        rows = torch.arange(len(line), device=line.device)
+        return self.take(line.new_empty(int(line.max()) + 1).scatter_(0, line, rows))
+
     def common_variance(self, values: Values) -> Tensor:
         """The one variance (B,) of noise that does not vary."""
         return values[self.key]

@@ -16,6 +16,7 @@ from torchst.algebra.solvers.grid_sum import GridSum, arrange
 from torchst.algebra.terms.term import Term
 from torchst.data.design.layout import Layout, occurrence
 from torchst.kernels.areal import is_spectral
+from torchst.linalg.gaps import Gaps
 from torchst.parameters.parameter import Values
 
 
@@ -66,6 +67,11 @@ class Gridded(Solver):
         """The places (m,) of the missing cells in the flattened grid."""
         return (self.scatter(torch.ones_like(self.cell)).flatten() == 0).nonzero()[:, 0]
 
+    @cached_property
+    def gaps(self) -> Gaps | None:
+        """The missing cells by row and column, if there are any."""
+        return Gaps(self.holes // self.shape[1], self.holes % self.shape[1]) if self.missing else None
+
 
 class OnGrid(Gridded, Exact):
     """An exact solver of a sum of separable effects, which it sorts into the `parts` of a `GridSum`."""
@@ -109,8 +115,7 @@ class OnGrid(Gridded, Exact):
     def _noise_along_axis(self) -> Noise:
         """The noise of one row for each site, or for each time."""
         index = self.grid.site if self.system.noise.varies_by == "site" else self.grid.time
-        examples = index.new_empty(int(index.max()) + 1).scatter_(0, index, self.grid.row_numbers)
-        return self.system.noise.take(examples)
+        return self.system.noise.one_for_each(index)
 
 
 class _GridKriging(Kriging):

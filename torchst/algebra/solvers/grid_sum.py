@@ -21,6 +21,7 @@ from torchst.algebra.terms.term import Term
 from torchst.data.design.layout import Layout, distinct_rows
 from torchst.kernels.evaluate import Evaluator
 from torchst.kernels.forms import is_constant, is_independent, is_same_fixed
+from torchst.linalg.grid import GridCovariance
 from torchst.parameters.parameter import Values
 
 Axis = Literal["space", "time"]
@@ -101,9 +102,31 @@ class GridSum:
             *(Stack(tuple(t for t in one.terms if t.name in names), one.axis) for one in self.stacks)
         )
 
+    def covariance(self, grid: Layout) -> Callable[[Values], tuple[GridCovariance, Tensor | None]]:
+        """From values to the parts of S for a noise of 1, and the sum of any effects that join it."""
+        factors = [self.field.factor(axis, grid, grid) for axis in ("space", "time")]
+        others = added_where_present((self.with_noise, self.by_site, self.by_time), grid, grid)
+
+        def evaluate(values: Values) -> tuple[GridCovariance, Tensor | None]:
+            space, time = (factor(values) for factor in factors)
+            variance = self.field.scale(values)
+            with_noise, by_site, by_time = others(values)
+            one = torch.ones_like(variance)
+            return GridCovariance(space, time, variance, one, by_row=by_site, by_column=by_time), with_noise
+
+        return evaluate
+
     def offset_count(self, shape: tuple[int, int]) -> int:
         """The rank of the last two terms, on a grid of this shape."""
         return shape[0] * bool(self.by_site) + shape[1] * bool(self.by_time)
+
+
+def added_where_present(
+    stacks: Iterable[Stack | None], a: Layout, b: Layout
+) -> Callable[[Values], list[Tensor | None]]:
+    """From values to each stack's `added`, or None for one that is absent or empty."""
+    sums = [stack.added(a, b) if stack else None for stack in stacks]
+    return lambda values: [None if one is None else one(values) for one in sums]
 
 
 def arrange(system: System, grid: Layout, joins_noise: Callable[[Term], bool]) -> GridSum:

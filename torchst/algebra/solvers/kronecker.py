@@ -12,17 +12,15 @@ cells out. `grid_sum` says which other effects may join, and `torchst.linalg.gri
 from collections.abc import Callable
 from functools import cached_property
 
-import torch
 from torch import Tensor
 
 from torchst.algebra.gaussian.kriging import Factor
 from torchst.algebra.gaussian.solver import GramEvaluator
 from torchst.algebra.gaussian.system import System
 from torchst.algebra.solvers.grid import OnGrid
-from torchst.algebra.solvers.grid_sum import GridSum
+from torchst.algebra.solvers.grid_sum import GridSum, added_where_present
 from torchst.data.design.layout import Layout
 from torchst.kernels.forms import is_independent, is_stationary_in_time
-from torchst.linalg.gaps import Gaps
 from torchst.linalg.grid import GridCovariance, GridFactor
 from torchst.linalg.grid_gram import grid_gram
 from torchst.linalg.grid_kriging import Cross, explained_variance
@@ -47,11 +45,11 @@ class Kronecker(OnGrid):
     def gram(self, vectors: Tensor) -> GramEvaluator:
         """log det S and Z S^-1 Z', for vectors Z (B or 1, R, c, N)."""
         grids = self.scatter(vectors)
-        return lambda values: grid_gram(self._covariance(values), grids, self._gaps)
+        return lambda values: grid_gram(self._covariance(values), grids, self.gaps)
 
     def factor(self, values: Values) -> Factor:
         """Decompose both axes. The state is the `GridFactor`."""
-        state = GridFactor(self._covariance(values), self._gaps)
+        state = GridFactor(self._covariance(values), self.gaps)
 
         def solve(vectors: Tensor) -> Tensor:
             rotated = state.rotate(self.scatter(vectors))
@@ -65,35 +63,26 @@ class Kronecker(OnGrid):
         stacks = filter(None, (wanted.field, wanted.with_noise))
         factors = [stack.factors(rows, self.grid) for stack in stacks]
         products = [(space(values), time(values)) for space, time in factors]
-        margins = (wanted.by_site, wanted.by_time)
-        by_site, by_time = (stack.added(rows, self.grid)(values) if stack else None for stack in margins)
+        by_site, by_time = added_where_present((wanted.by_site, wanted.by_time), rows, self.grid)(values)
         return explained_variance(factor.state, Cross(products, by_site, by_time), rows.site, rows.time)
 
-    @cached_property
-    def _covariance(self) -> Callable[[Values], GridCovariance]:
-        parts, grid = self.parts, self.grid
-        factors = [parts.field.factor(axis, grid, grid) for axis in ("space", "time")]
-        stacks = (parts.with_noise, parts.by_site, parts.by_time)
-        others = [stack.added(grid, grid) if stack else None for stack in stacks]
+    def _covariance(self, values: Values) -> GridCovariance:
+        covariance, with_noise = self._effects(values)
+        if self._base_axis is None:
+            return covariance._replace(noise=self.system.noise.common_variance(values))
         side = self.shape[self._base_axis == "time"]
+        base = self.noise(values).flatten(1).expand(-1, side).diag_embed()
+        if with_noise is not None:
+            base = base + with_noise
+        if self._base_axis == "space":
+            return covariance._replace(first_base=base)
+        return covariance._replace(second_base=base)
 
-        def evaluate(values: Values) -> GridCovariance:
-            space, time = (factor(values) for factor in factors)
-            variance = parts.field.scale(values)
-            with_noise, by_site, by_time = (None if other is None else other(values) for other in others)
-            if self._base_axis is None:
-                noise = self.system.noise.common_variance(values)
-                return GridCovariance(space, time, variance, noise, by_row=by_site, by_column=by_time)
-            base = self.noise(values).flatten(1).expand(-1, side).diag_embed()
-            if with_noise is not None:
-                base = base + with_noise
-            in_space, in_time = (base, None) if self._base_axis == "space" else (None, base)
-            one = torch.ones_like(variance)
-            return GridCovariance(space, time, variance, one, in_space, in_time, by_site, by_time)
+    @cached_property
+    def _effects(self) -> Callable[[Values], tuple[GridCovariance, Tensor | None]]:
+        return self.parts.covariance(self.grid)
 
-        return evaluate
-
-    @property
+    @cached_property
     def _base_axis(self) -> str | None:
         """The axis on which the noise, with the effects that join it, is no multiple of the identity."""
         with_noise = self.parts.with_noise
@@ -121,7 +110,3 @@ class Kronecker(OnGrid):
         if not in_time and self._base_axis != "time":
             broken_times = 0
         return 1.3 * n * t * (broken_sites * (broken_sites + n) + broken_times * (broken_times + t))
-
-    @cached_property
-    def _gaps(self) -> Gaps | None:
-        return Gaps(self.holes // self.shape[1], self.holes % self.shape[1]) if self.missing else None

@@ -20,7 +20,7 @@ from torch import Tensor
 from torchst.algebra.gaussian.kriging import Factor
 from torchst.algebra.gaussian.solver import GramEvaluator
 from torchst.algebra.solvers.grid import OnGrid
-from torchst.algebra.solvers.grid_sum import Axis, GridSum
+from torchst.algebra.solvers.grid_sum import Axis, GridSum, added_where_present
 from torchst.algebra.solvers.turned import Across, Lines, Turned
 from torchst.algebra.terms.term import Term
 from torchst.data.design.layout import Layout
@@ -113,11 +113,11 @@ class Rotated(OnGrid):
         lines = self.lines()
         is_across = parts.with_noise and parts.with_noise.axis == self.turned
         stacks = (parts.with_noise if is_across else None, parts.by_site, parts.by_time)
-        others = [stack.added(grid, grid) if stack else None for stack in stacks]
+        others = added_where_present(stacks, grid, grid)
         count = self.shape[self.turned == "time"]
 
         def evaluate(values: Values) -> _Complete:
-            base, by_site, by_time = (None if other is None else other(values) for other in others)
+            base, by_site, by_time = others(values)
             noise = _oriented(self.noise(values), self.turned)
             if base is not None or noise.shape[1] > 1:
                 diagonal = noise[..., 0].expand(-1, count).diag_embed()
@@ -150,8 +150,7 @@ class _Complete:
         count = grids.shape[1]
         logdet, inner = self.turned.gram(torch.cat([grids, self._periods.expand(len(grids), -1, -1, -1)], 1))
         offsets = Offsets([self._prior], inner[:, count:, count:])
-        pulls = inner[:, :count, count:]
-        return Gram(logdet + offsets.logdet, inner[:, :count, :count] - pulls @ offsets.covariance @ pulls.mT)
+        return offsets.added_to(Gram(logdet, inner[:, :count, :count]), inner[:, :count, count:])
 
     def solve(self, grids: Tensor) -> Tensor:
         """The inverse times grids (B or 1, c, n, T), with no gradient."""

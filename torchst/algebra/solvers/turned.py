@@ -93,8 +93,7 @@ class Turned:
             logdet = logdet + length * cholesky_logdet(self._root)
         if self._offset_prior is None:
             return Gram(logdet, inner)
-        offsets = Offsets([self._offset_prior], of_ones)
-        return Gram(logdet + offsets.logdet, inner - pulls @ offsets.covariance @ pulls.mT)
+        return Offsets([self._offset_prior], of_ones).added_to(Gram(logdet, inner), pulls)
 
     @torch.no_grad()
     def solve(self, grids: Tensor) -> Tensor:

@@ -137,7 +137,7 @@ class Woodbury(Solver):
         def evaluate(values: Values) -> Gram:
             logdet, inner = of_all(values)
             lower = self.basis.posterior_root(values, inner[:, :rank, :rank])
-            half = self._whitened(values, lower, inner[:, :rank, rank:])
+            half = self.basis.whitened(values, lower, inner[:, :rank, rank:])
             explained = half.mT @ half
             return Gram(
                 logdet + cholesky_logdet(lower), over_copies(inner[:, rank:, rank:] - explained, copies)
@@ -150,7 +150,7 @@ class Woodbury(Solver):
         values = others.values
         solved = others.solve(self.basis.fitted[None])
         lower = self.basis.posterior_root(values, solved @ self.basis.fitted.mT)
-        half = self._whitened(values, lower, solved)
+        half = self.basis.whitened(values, lower, solved)
 
         def whitened_mean(vectors: Tensor) -> Tensor:
             return vectors @ half.mT
@@ -172,17 +172,13 @@ class Woodbury(Solver):
                 self.others.gram(self._after_basis(some)) for some in vectors.split(_GRAM_VECTORS, dim=1)
             )
             cross = torch.cat([gram(values).inner[:, :rank, rank:] for gram in grams], dim=2)
-            return self._whitened(values, lower, cross).mT
+            return self.basis.whitened(values, lower, cross).mT
 
         return Factor(values, state=_State(others, lower, whitened_mean))
 
     def _after_basis(self, vectors: Tensor) -> Tensor:
         """Z and then the vectors (B or 1, c, N), as `gram` takes them."""
         return torch.cat([self.basis.fitted.expand(len(vectors), -1, -1), vectors], dim=1)[:, None]
-
-    def _whitened(self, values: Values, lower: Tensor, vectors: Tensor) -> Tensor:
-        """L^-1 A' X, for X (B or 1, r, c)."""
-        return torch.linalg.solve_triangular(lower, self.basis.scale(values, vectors), upper=False)
 
 
 class _WoodburyKriging(Kriging):

@@ -13,7 +13,7 @@ from typing import Any
 from torchst.data.design.expression import Column, Constant, Operation, call_arguments, parse_expression, walk
 from torchst.data.design.expression_values import Evaluator
 from torchst.data.design.formula_tokens import Token
-from torchst.errors import ModelError, unknown
+from torchst.errors import ModelError, check_choices
 from torchst.limits import MOST_RANDOM_TERMS, MOST_SMOOTH_SIZE
 
 TOO_MANY = f"A formula may have up to {MOST_RANDOM_TERMS} smooths and random effects."
@@ -172,8 +172,7 @@ def _smooth(text: str) -> Smooth:
             f"s() takes one covariate and named options, as in s(depth, k=20), not {text}. For a surface "
             "over the map, give the model an effect with a Matern kernel."
         )
-    for option in options.keys() - set(_SMOOTH_OPTIONS):
-        raise ModelError(unknown("option of s():", option, _SMOOTH_OPTIONS))
+    check_choices("option of s():", options, _SMOOTH_OPTIONS)
     size, period, basis = (_constant(options.get(option, "None")) for option in ("k", "cyclic", "bs"))
 
     if "k" in options and not (type(size) is int and 3 <= size <= MOST_SMOOTH_SIZE):

@@ -156,6 +156,9 @@ class HurdleFit(Fit):
     def __repr__(self) -> str:
         return f"HurdleFit(presence={self.presence!r}, positive={self.positive!r})"
 
+    def _joint_side(self, rows: pd.DataFrame) -> int:
+        return max(part._joint_side(rows) for part in self._parts.values())
+
 
 def parts_of(fit: Fit) -> dict[str, Fit]:
     """The ordinary fits within a fit, by name. The first has all the rows. Most fits hold only one."""

@@ -89,7 +89,7 @@ class WhitenedWeights:
     ) -> tuple[Tensor, dict[str, Tensor], Tensor]:
         """From h and z (B, r): w (B, r), the fields' states, and the log prior density (B,) of z."""
         lower = self._basis.posterior_root(values, self._gram)
-        centre = torch.linalg.solve_triangular(lower, self._basis.scale(values, pull[..., None]), upper=False)
+        centre = self._basis.whitened(values, lower, pull[..., None])
         white = torch.linalg.solve_triangular(lower.mT, centre + free[..., None], upper=True)
         weights = self._basis.scale(values, white, transposed=False)[..., 0]
         parts = weights.split([field.shape[2] * field.shape[3] for field in self._fields], dim=1)

@@ -10,8 +10,6 @@ its eigenvectors, and otherwise it preconditions S. Lanczos quadrature on fixed 
 log det W[m, m] and log det Q^-1 S.
 """
 
-from functools import cached_property
-
 import torch
 from torch import Tensor
 
@@ -22,7 +20,6 @@ from torchst.algebra.solvers.iterative.form import TYPICAL_ITERATIONS, Form, Ite
 from torchst.limits import BUDGET
 from torchst.linalg.dense import Gram, cholesky, cholesky_solve
 from torchst.linalg.factors import Factor
-from torchst.linalg.gaps import Gaps
 from torchst.linalg.kronecker import kron_matmul
 from torchst.linalg.krylov import Operator, Solution, conjugate_gradients
 from torchst.parameters.parameter import Values
@@ -73,12 +70,6 @@ class CovarianceForm(Form):
             and max(missing, self.solver.shape[1]) ** 2 <= 4 * BUDGET
             and self._factorising < saved
         )
-
-    @cached_property
-    def gaps(self) -> Gaps:
-        """The missing cells."""
-        holes, times = self.solver.holes, self.solver.shape[1]
-        return Gaps(holes // times, holes % times)
 
     def gram(self, vectors: Tensor, values: Values) -> Gram:
         covariance = _Covariance(self, values)
@@ -131,8 +122,10 @@ class _Covariance:
         """Note that so many more vectors will be solved for. Enough of them pay for factorising W[m, m]."""
         self._solves += count
         if self._gap_root is None and self._form.is_worth_factorising(self._solves):
+            gaps = self._solver.gaps
+            assert gaps is not None
             weights = self._spectrum[:, 0].reciprocal()
-            self._gap_root = cholesky(self._form.gaps.block(self._left.dense, self._right.dense, weights))
+            self._gap_root = cholesky(gaps.block(self._left.dense, self._right.dense, weights))
 
     def multiply(self, vectors: Tensor) -> Tensor:
         """S x, for vectors (B, c, N)."""

@@ -65,20 +65,7 @@ class ReweightedForm(Form):
 
     @cached_property
     def _prior(self) -> Callable[[Values], tuple[GridCovariance, Tensor | None]]:
-        """From values to the effects' parts with no noise, and the sum of those that join the noise."""
-        parts, grid = self.parts, self.solver.grid
-        factors = [parts.field.factor(axis, grid, grid) for axis in ("space", "time")]
-        stacks = (parts.with_noise, parts.by_site, parts.by_time)
-        others = [stack.added(grid, grid) if stack else None for stack in stacks]
-
-        def evaluate(values: Values) -> tuple[GridCovariance, Tensor | None]:
-            space, time = (factor(values) for factor in factors)
-            variance = parts.field.scale(values)
-            with_noise, by_site, by_time = (None if other is None else other(values) for other in others)
-            one = torch.ones_like(variance)
-            return GridCovariance(space, time, variance, one, by_row=by_site, by_column=by_time), with_noise
-
-        return evaluate
+        return self.parts.covariance(self.solver.grid)
 
 
 class _Reweighted(Smoothed):

@@ -22,7 +22,7 @@ from torchst.algebra.solvers.iterative.markov import MarkovForm
 from torchst.algebra.solvers.iterative.reweighted import ReweightedForm
 from torchst.algebra.terms.term import Term
 from torchst.data.design.layout import Layout
-from torchst.errors import SolverError, check_count, check_share, unknown
+from torchst.errors import SolverError, check_choice, check_count, check_share
 from torchst.limits import BUDGET
 from torchst.linalg.dense import Gram
 from torchst.linalg.derivatives import exact_to_order
@@ -65,8 +65,7 @@ class Iterative(Gridded):
         dtype: str = "float64",
     ) -> None:
         check_share("The iterative solver's tolerance", tolerance)
-        if dtype not in ("float64", "float32"):
-            raise SolverError(unknown("dtype", dtype, ["float64", "float32"]))
+        check_choice("dtype", dtype, ["float64", "float32"], SolverError)
         if dtype == "float32" and tolerance < _SINGLE_TOLERANCE:
             raise SolverError(
                 f"In float32, the iterative solver needs a tolerance of {_SINGLE_TOLERANCE:g} or more."

@@ -102,9 +102,7 @@ class InSeries(Exact):
 
     @cached_property
     def _noise_by_time(self) -> Noise:
-        time = self._rows.time
-        examples = time.new_empty(len(self.times)).scatter_(0, time, self._rows.row_numbers)
-        return self.system.noise.take(examples)
+        return self.system.noise.one_for_each(self._rows.time)
 
     @cached_property
     def _of_weights(self) -> Evaluator:
