@@ -96,6 +96,17 @@ def test_a_bad_output_is_refused_before_the_fit(run, output, message):
     assert message in run(f"{POINT_DATA}{SMOOTH}[outputs]\n{output}", 2, rows=examples.simulated().frame)
 
 
+def test_robust_intervals_without_replicates_are_refused(run):
+    config = """
+    [model]
+    name = "stations"
+    formula = "z ~ 1"
+    [outputs]
+    x = { kind = "tesd", robust = true }
+    """
+    assert "Robust intervals need" in run(POINT_DATA + config, 2, rows=examples.simulated().frame)
+
+
 def test_a_disease_map_from_polygons_and_populations(run, tmp_path):
     geopandas, shapely = pytest.importorskip("geopandas"), pytest.importorskip("shapely")
     squares = [shapely.box(x, y, x + 1, y + 1) for x in (0, 1) for y in (0, 1)]

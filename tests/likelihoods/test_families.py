@@ -1,6 +1,5 @@
 """Amounts, shares, and counts with too many zeros or none."""
 
-
 import numpy as np
 import pytest
 import torch

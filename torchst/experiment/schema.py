@@ -215,7 +215,7 @@ _OUTPUT_KEYS = {
     "centre": ("", "rows weights by joint columns"),
     "atoms": ("", "threshold"),
     "effective_range": ("effect", "level"),
-    "tesd": ("", "rows effect of"),
+    "tesd": ("", "rows effect of robust"),
     "residuals": ("", ""),
     "errors": ("", "rows by"),
     "regions": ("", "rows by level"),
@@ -239,6 +239,7 @@ class OutputSection(_Section):
     weights: str | float | None = None
     columns: str | list[str] | None = None
     joint: bool | None = None
+    robust: bool | None = None
     blocks: BlocksFile | None = None
     times: list[float | str | datetime.datetime | datetime.date] | None = None
     of: str | None = None

@@ -1,6 +1,5 @@
 """Models whose effects are integrated out by Laplace's method, as a user meets them."""
 
-
 import numpy as np
 import pyro.distributions as dist
 import pytest
